@@ -1,0 +1,63 @@
+"""Stochastic tensors in PyTorch: contractions, ergodicity coefficients, certificates and stationary vectors.
+
+P[..., i, j, k] is the probability of moving to i when the last state was j and the one before it k.
+"""
+
+from hoerg_torch import matrix
+from hoerg_torch.coefficients.certificates import Certificate, certify, error_bound, optimal_shift, perturbation_bound
+from hoerg_torch.coefficients.evaluation import evaluate, witness
+from hoerg_torch.coefficients.matrix import hilbert_distance
+from hoerg_torch.coefficients.tensor import delta, gamma, kappa, mu, tau, tau_birkhoff, tau_left, tau_right, theta
+from hoerg_torch.kernels.dispatch import backend
+from hoerg_torch.tensors.checks import check_stochastic
+from hoerg_torch.tensors.constructions import (
+    example,
+    from_unfolding,
+    identity,
+    lazy,
+    mixture,
+    normalize,
+    symmetrize,
+    teleport,
+    to_unfolding,
+)
+from hoerg_torch.tensors.contraction import collapse, contract, norm
+from hoerg_torch.tensors.sampling import random_stochastic
+from hoerg_torch.version import __version__
+
+__all__ = [
+    "Certificate",
+    "__version__",
+    "backend",
+    "certify",
+    "check_stochastic",
+    "collapse",
+    "contract",
+    "delta",
+    "error_bound",
+    "evaluate",
+    "example",
+    "from_unfolding",
+    "gamma",
+    "hilbert_distance",
+    "identity",
+    "kappa",
+    "lazy",
+    "matrix",
+    "mixture",
+    "mu",
+    "norm",
+    "normalize",
+    "optimal_shift",
+    "perturbation_bound",
+    "random_stochastic",
+    "symmetrize",
+    "tau",
+    "tau_birkhoff",
+    "tau_left",
+    "tau_right",
+    "teleport",
+    "theta",
+    "to_unfolding",
+    "witness",
+]

@@ -1,0 +1,1 @@
+"""Ergodicity coefficients, certificates and bounds."""

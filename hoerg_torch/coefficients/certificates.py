@@ -1,0 +1,168 @@
+"""What the coefficients prove, with room left for rounding."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hoerg_torch.coefficients.evaluation import measure
+from hoerg_torch.kernels.batches import working_dtype
+from hoerg_torch.results import Result
+from hoerg_torch.tensors.contraction import dense_product, distance
+from hoerg_torch.tensors.inputs import (
+    ArrayLike,
+    as_cubic,
+    as_distribution,
+    as_fraction,
+    as_vector,
+    common_batch,
+    nonnegative_vector,
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Certificate(Result):
+    """What is proved about x = αPxx + (1 − α)v, for every v. False means "not proved", not "false".
+
+    Attributes:
+        unique: there is exactly one solution (αμ < 1), and the lazy iteration at `shift` finds it.
+        power_converges: x ← αPxx + (1 − α)v converges from any start (ατ < 1).
+        walks_converge: so do x ← Pxₜxₜ₋₁ and the reinforced walks (α(τ_L + τ_R) < 1).
+        rate: ατ, which bounds the power method's error ratio; at least 1 unless that converges.
+        shift: the σ that gives the lazy iteration the best bound; 0 unless `unique`.
+        shifted_rate: that bound; 1 unless `unique`.
+    """
+
+    unique: Tensor
+    power_converges: Tensor
+    walks_converge: Tensor
+    rate: Tensor
+    shift: Tensor
+    shifted_rate: Tensor
+
+
+class Shift(NamedTuple):
+    """The best σ for the lazy iteration, and τ(lazy(P, σ))."""
+
+    sigma: Tensor
+    rate: Tensor
+
+
+def rounding_margin(defect: Tensor, n: int, given: torch.dtype) -> Tensor:
+    """How far a computed τ, μ or τ_L + τ_R can be from that of the exactly stochastic tensor meant.
+
+    The three terms cover the columns' distance from summing to one, the rounding of the entries to
+    the `given` type, and the arithmetic; docs/mathematics.md derives them.
+    """
+    return 2 * defect + (torch.finfo(given).eps + (6 * n + 16) * torch.finfo(working_dtype(given)).eps)
+
+
+def _measure_with_margin(P: Tensor, names: tuple[str, ...], check: bool) -> tuple[dict[str, Tensor], Tensor]:
+    found = measure(P, (*names, "defect"), check)
+    return found, rounding_margin(found["defect"], P.shape[-1], P.dtype)
+
+
+def certify(P: ArrayLike, alpha: ArrayLike = 1.0, *, check: bool = True) -> Certificate:
+    """Prove that x = αPxx + (1 − α)v has one solution (αμ < 1), and say which iterations find it.
+
+    A test passes only with a margin that covers rounding and the error in P's column sums, so a
+    tensor on the boundary is never certified. P has shape (..., n, n, n), and α and each field of
+    the `Certificate` have shape (...); the batches broadcast.
+
+    >>> proof = ho.certify(ho.example("P1"))
+    >>> proof.unique, proof.power_converges, proof.shifted_rate
+    (tensor(True), tensor(False), tensor(0.8889, dtype=torch.float64))
+    """
+    P = as_cubic(P)
+    alpha = as_fraction(alpha, "alpha", P)
+    common_batch(P=P.shape[:-3], alpha=alpha.shape)
+    found, margin = _measure_with_margin(P, ("mu", "nu", "rho", "tau", "tau_left", "tau_right"), check)
+    return certificate_from(found, margin, alpha)
+
+
+def certificate_from(found: dict[str, Tensor], margin: Tensor, alpha: Tensor) -> Certificate:
+    """Apply the theorems to the coefficients, or to upper bounds on them."""
+    unique, power = alpha * (found["mu"] + margin) < 1, alpha * (found["tau"] + margin) < 1
+    walks = power & (alpha * (found["tau_left"] + found["tau_right"] + margin) < 1)
+    rate = alpha * found["tau"]
+    shift = _best_shift(*(alpha * found[name] for name in ("mu", "rho", "nu")), unique)
+    return Certificate(unique, power, walks, torch.where(power, rate, rate.clamp(min=1)), *shift)
+
+
+def _best_shift(mu: Tensor, rho: Tensor, nu: Tensor, exists: Tensor) -> Shift:
+    sigma = 1 / torch.maximum(1 - mu + rho, 1 - (mu - nu) / 2).clamp(min=1)
+    sigma = torch.where(exists | mu.isnan(), sigma, 0.0)
+    return Shift(sigma, (1 - sigma * (1 - mu)).clamp(min=0))
+
+
+def optimal_shift(P: ArrayLike, *, check: bool = True) -> Shift:
+    """The σ in [0, 1] that minimises τ(lazy(P, σ)), and that minimum.
+
+    Where μ < 1 they are σ* = min(1, 1/(1 − μ + ρ), 2/(2 − μ + ν)) and 1 − σ*(1 − μ). Elsewhere no
+    shift gives a contraction, and the result is (0, 1). P has shape (..., n, n, n), and both have (...).
+
+    >>> sigma, rate = ho.optimal_shift(ho.example("P2"))
+    >>> sigma * 19, rate * 19
+    (tensor(12.0000, dtype=torch.float64), tensor(11.0000, dtype=torch.float64))
+    """
+    found, margin = _measure_with_margin(as_cubic(P), ("mu", "nu", "rho"), check)
+    return _best_shift(found["mu"], found["rho"], found["nu"], found["mu"] + margin < 1)
+
+
+def _over_gap(numerator: Tensor, gap: Tensor) -> Tensor:
+    is_proved = (gap > 0) & numerator.isfinite()
+    return torch.where(is_proved, numerator / torch.where(is_proved, gap, 1.0), math.inf)
+
+
+def perturbation_bound(P: ArrayLike, Q: ArrayLike, *, check: bool = True) -> Tensor:
+    """‖P − Q‖₁ / (1 − μ(P)), which bounds ‖x − x′‖₁ for the stationary x of P and any stationary x′ of Q.
+
+    P and Q have shape (..., n, n, n), and the result (...); the batches broadcast. It allows for
+    rounding, and is infinite where μ(P) < 1 is not certain.
+
+    >>> P = ho.example("sparse")
+    >>> ho.perturbation_bound(P, ho.teleport(P, 0.97))
+    tensor(0.0800, dtype=torch.float64)
+    """
+    P = as_cubic(P)
+    Q = as_cubic(Q, "Q").to(P.device)
+    n = P.shape[-1]
+    if Q.shape[-1] != n:
+        raise ValueError(f"P and Q must have the same number of states, not {n} and {Q.shape[-1]}")
+    common_batch(P=P.shape[:-3], Q=Q.shape[:-3])
+    found, margin = _measure_with_margin(P, ("mu",), check)
+    other_defect = measure(Q, ("defect",), check, label="Q")["defect"].to(margin.dtype)
+    eps = max(torch.finfo(margin.dtype).eps, torch.finfo(working_dtype(Q.dtype)).eps)
+    change = distance(P, Q)
+    # Equal tensors stand for the same stochastic tensor, whatever their column sums.
+    allowance = torch.where(change == 0, 0.0, found["defect"] + other_defect + 2 * (n + 1) * eps)
+    return _over_gap(change + allowance, 1 - (found["mu"] + margin))
+
+
+def error_bound(
+    P: ArrayLike, x: ArrayLike, alpha: ArrayLike = 1.0, v: ArrayLike | None = None, *, check: bool = True
+) -> Tensor:
+    """‖αPxx + (1 − α)v − x‖₁ / (1 − αμ), which bounds the 1-norm distance from x to the solution.
+
+    P has shape (..., n, n, n), x and v (..., n), and α and the result (...); the batches broadcast.
+    It allows for rounding, and is infinite where αμ < 1 is not certain: there a small residual
+    proves nothing. If Σx ≠ 1, it is the bound for x/Σx plus |Σx − 1|.
+
+    >>> ho.error_bound(ho.example("sparse"), [1 / 3, 1 / 3, 1 / 3])
+    tensor(0.4444, dtype=torch.float64)
+    """
+    P = as_cubic(P)
+    n = P.shape[-1]
+    alpha, v = as_fraction(alpha, "alpha", P), as_distribution(v, "v", n, P)
+    x = nonnegative_vector(as_vector(x, "x", n, P), "x")
+    common_batch(P=P.shape[:-3], x=x.shape[:-1], alpha=alpha.shape, v=v.shape[:-1])
+    found, margin = _measure_with_margin(P, ("mu",), check)
+    total = x.sum(-1, keepdim=True)
+    scaled, weight = x / total, alpha[..., None]
+    residual = (weight * dense_product(P, scaled, scaled) + (1 - weight) * v - scaled).abs().sum(-1)
+    allowance = alpha * found["defect"] + (4 * n + 8) * torch.finfo(x.dtype).eps
+    return _over_gap(residual + allowance, 1 - alpha * (found["mu"] + margin)) + (total[..., 0] - 1).abs()

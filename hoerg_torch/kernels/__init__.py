@@ -1,0 +1,1 @@
+"""The back ends, and the choice between them. Nothing above this package names a device."""

@@ -1,0 +1,102 @@
+"""The input check and the writing of results, shared by the coefficient kernels."""
+
+from __future__ import annotations
+
+import math
+
+from hoerg_torch.kernels.cpu.compiler import Double, Integer, Spec
+from hoerg_torch.kernels.cpu.emit import (
+    BOOL,
+    INT64,
+    Index,
+    Value,
+    Variable,
+    across_lanes,
+    any_lane,
+    chunks,
+    constant,
+    first_lanes,
+    loop,
+    maximum,
+    minimum,
+    where,
+)
+from hoerg_torch.kernels.cpu.memory import Pointer
+
+
+class Check:
+    """Gathers, in each lane, the least entry and the worst column sum."""
+
+    def __init__(self, spec: Spec, lanes: int | None = None) -> None:
+        zero = constant(0, spec.real, lanes or spec.lanes)
+        self._least, self._worst, self._poison = Variable(zero), Variable(zero), Variable(zero)
+
+    def see_entries(self, entries: list[Value]) -> None:
+        while len(entries) > 1:  # A tree, since one chain of minima would be the slowest thing here.
+            entries = [*entries[2:], minimum(entries[0], entries[1])]
+        self._least.value = minimum(entries[0], self._least.value)
+
+    def see_sum(self, column_sum: Value) -> None:
+        self._worst.value = maximum(abs(column_sum - 1), self._worst.value)
+        self._poison.value += column_sum * 0
+
+    def defect(self) -> Value:
+        """The distance of a column sum from one; infinite for a negative entry, NaN for a non-finite one."""
+        return where(self._least.value < 0, math.inf, self._worst.value) + self._poison.value
+
+    def joint_defect(self) -> Value:
+        """The defect of a tensor that was spread over all the lanes."""
+        defect = self.defect()
+        return where(any_lane(~defect.equals(defect)), math.nan, across_lanes(maximum, defect))
+
+
+def tensor_defect(spec: Spec, tensor: Pointer) -> Value:
+    """Check one tensor, with its columns across the lanes."""
+    n, lanes = spec.n, spec.vector_for(spec.n**2)
+    check = Check(spec, lanes)
+    for start, count in chunks(n * n, lanes):
+        total = Variable(where(first_lanes(count, lanes), constant(0, spec.real), 1))
+        for i in loop(0, n, unroll_up_to=16):
+            entries = tensor.load_first(i * n * n + start, count, lanes)
+            check.see_entries([entries])
+            total.value += entries
+        check.see_sum(total.value)
+    return check.joint_defect()
+
+
+class Results:
+    """Writes a row of `values` (and of `witnesses`) for each name, and notes any defect past the tolerance."""
+
+    def __init__(
+        self, spec: Spec, names: tuple[str, ...], values: Pointer, witnesses: Pointer, stride: Value, tolerance: Value
+    ) -> None:
+        self._names, self._values, self._witnesses, self._stride = names, values, witnesses.cast(INT64), stride
+        self._tolerance = tolerance.to(spec.real)
+        self.refused = Variable(constant(0, BOOL))
+
+    def write(
+        self, at: Index, defect: Value, found: dict[str, tuple[Value, Value | None]], count: Index | None = None
+    ) -> None:
+        """Write a scalar for each name or, given a count, the first lanes of a vector."""
+
+        def store(target: Pointer, offset: Index, value: Value) -> None:
+            if count is None:
+                target[offset] = value
+            else:
+                target.store_first(offset, count, value)
+
+        self.refused.value |= any_lane(~(defect <= self._tolerance))
+        for row, name in enumerate(self._names):
+            value, code = (defect, None) if name == "defect" else found[name]
+            store(self._values, self._stride * row + at, where(defect.equals(defect), value, math.nan))
+            if code is not None:
+                store(self._witnesses, self._stride * row + at, code.to(INT64))
+
+
+def check_only(
+    spec: Spec, first: Integer, last: Integer, P: Pointer, values: Pointer, tolerance: Double
+) -> Value:
+    results = Results(spec, ("defect",), values, values, last, tolerance)
+    for item in loop(first, last):
+        results.write(item, tensor_defect(spec, P + item * spec.n**3), {})
+    return results.refused.value

@@ -1,0 +1,94 @@
+"""The largest distance between two columns of a matrix, in each lane: τ and its relatives μ, ρ and ν.
+
+Half the distance of columns x and y is ½Σx + ½Σy − Σ min(x, y), two operations a term. The first
+column is subtracted from all of them beforehand, so the error is relative to the answer and this
+holds for any real matrix.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+from hoerg_torch.kernels.cpu.check import Check
+from hoerg_torch.kernels.cpu.compiler import Spec
+from hoerg_torch.kernels.cpu.emit import Index, Value, Variable, chunks, loop, maximum, minimum
+from hoerg_torch.kernels.cpu.memory import Vectors
+from hoerg_torch.kernels.cpu.pairs import Column, Extreme, PairLoop, Panel, add_overlap, rows_visited, tile_size
+
+# read(i, start, count) gives entries start, ..., start + count - 1 of row i.
+RowReader = Callable[[Index, Index, int], list[Value]]
+
+_UNROLLED_ROWS = 5
+
+
+class Spread:
+    """Scans matrices one after another. A witness is coded as base + a * n + b."""
+
+    def __init__(self, spec: Spec) -> None:
+        self._spec = spec
+        self._tile = tile_size(spec, spec.n)
+        self._panel = Panel(spec, spec.n, self._tile)
+        self._sums, self._raw_sums = (Vectors(spec.real, spec.lanes, spec.n) for _ in range(2))
+        self.ticks = rows_visited(spec.n, spec.n, self._tile)
+
+    def start(self, names: Iterable[str], witness: bool) -> dict[str, Extreme]:
+        return {name: Extreme(self._spec, self._spec.full(-math.inf), witness=witness) for name in names}
+
+    def load(self, read: RowReader, read_addend: RowReader | None, check: Check | None) -> None:
+        """Take in the matrix read + read_addend; `check` sees the first of the two."""
+        n, tile, zero = self._spec.n, self._tile, self._spec.full(0)
+        width = n if n <= 16 else 16 // tile * tile
+        for a in loop(0, n, unroll_up_to=16):
+            self._sums[a] = self._raw_sums[a] = zero
+        for i in loop(0, n, unroll_up_to=_UNROLLED_ROWS):
+            centre = Variable(zero)
+
+            def take(start: Index, count: int, is_first: bool) -> None:
+                entries = read(i, start, count)
+                if check is not None:
+                    check.see_entries(entries)
+                    for offset, entry in enumerate(entries):
+                        self._raw_sums[start + offset] += entry
+                if read_addend is not None:
+                    entries = [x + y for x, y in zip(entries, read_addend(i, start, count), strict=True)]
+                if is_first:
+                    centre.value = entries[0]
+                for offset, entry in enumerate(entries):
+                    centred = entry - centre.value
+                    self._panel.store(i, start // tile, offset, centred)
+                    self._sums[start + offset] += centred
+
+            take(0, width, True)
+            for start, count in chunks(n - width, width):
+                take(start + width, count, False)
+        for a in loop(0, n, unroll_up_to=16):
+            self._sums[a] *= 0.5
+            if check is not None:
+                check.see_sum(self._raw_sums[a])
+
+    def scan(self, extremes: dict[str, Extreme], base: Index, tick: Callable[[], None]) -> None:
+        panel, n = self._panel, self._spec.n
+
+        def finish(a: Column, b: Column, state: Sequence[Value]) -> None:
+            distance = (self._sums[a.number] + self._sums[b.number]) - state[0]
+            # The only entries of the difference that a lazy shift moves: D[a] and -D[b].
+            p = panel[a.number, a] - panel[a.number, b]
+            q = panel[b.number, b] - panel[b.number, a]
+            for name, extreme in extremes.items():
+                extreme.offer(_candidate(name, distance, p, q), base + a.number * n + b.number)
+
+        def read(row: Index, column: Column) -> Value:
+            return panel[row, column]
+
+        PairLoop(n, n, self._tile, read, read, [self._spec.full(0)], add_overlap, finish, tick).emit(self._spec)
+
+
+def _candidate(name: str, distance: Value, p: Value, q: Value) -> Value:
+    if name == "mu":
+        return distance + (minimum(p, 0) + minimum(q, 0))
+    if name == "nu":
+        return distance - (maximum(p, 0) + maximum(q, 0))
+    if name == "rho":
+        return distance - (maximum(minimum(p, q), 0) - minimum(maximum(p, q), 0))
+    return distance

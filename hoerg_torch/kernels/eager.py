@@ -1,0 +1,112 @@
+"""Runs a kernel on real tensors of any batch shape, layout and floating-point type."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from hoerg_torch.kernels import diagnosis, portable, stream
+from hoerg_torch.kernels.batches import allocate, slabs, working_dtype
+from hoerg_torch.kernels.dispatch import choose
+from hoerg_torch.kernels.names import THETAS, Measured, operation_count
+
+_LARGEST_FUSED_MATRIX = 128
+_FOR_ONE_STATE = {"delta": 1.0, "gamma": 2.0}
+
+
+def measure(
+    P: Tensor, sigma: Tensor | None, names: tuple[str, ...], check: bool, witness: bool, label: str
+) -> tuple[Tensor, Tensor | None]:
+    """Values and witness codes of shape (len(names), *batch), for P of shape (*batch, n, n or 1, n)."""
+    batch, (n, depth, _) = P.shape[:-3], P.shape[-3:]
+    count, dtype = math.prod(batch), working_dtype(P.dtype)
+    allowed = diagnosis.tolerance(P.dtype, n) if check else math.inf
+    work = count * sum(operation_count(name, n, depth) for name in names)
+    kernels = choose(P.device, work, (names, n, depth, dtype, witness))
+    if n == 1 or (depth < n and n > _LARGEST_FUSED_MATRIX):
+        kernels = portable
+    run = _measure_one_state if n == 1 else kernels.measure
+    values, codes = None, None
+    for span, (slab, *rest) in slabs([P] if sigma is None else [P, sigma], len(batch), dtype) if count else ():
+        outcome = run(slab, names, allowed, witness, rest[0] if rest else None)
+        if check and outcome.refused:
+            defects = portable.measure(slab, ("defect",), math.inf, False, None).values[0]
+            culprit = int((~(defects <= allowed)).nonzero()[0])
+            item = slab[culprit] if depth == n else slab[culprit, :, 0]
+            raise diagnosis.explain(label, item, diagnosis.name_item(span.start + culprit, batch), allowed)
+        if len(slab) == count:
+            values, codes = outcome.values, outcome.witnesses
+            break
+        if values is None:
+            values, codes = _outputs(P, len(names), count, witness)
+        values[:, span] = outcome.values
+        if codes is not None:
+            codes[:, span] = outcome.witnesses
+    if values is None:
+        values, codes = _outputs(P, len(names), 0, witness)
+    return values.view(len(names), *batch), None if codes is None else codes.view(len(names), *batch)
+
+
+def _outputs(P: Tensor, rows: int, count: int, witness: bool) -> tuple[Tensor, Tensor | None]:
+    values = allocate((rows, count), working_dtype(P.dtype), P.device)
+    return values, allocate((rows, count), torch.int64, P.device) if witness else None
+
+
+def _measure_one_state(
+    P: Tensor, names: tuple[str, ...], tolerance: float, witness: bool, sigma: Tensor | None
+) -> Measured:
+    """With n = 1 there are no pairs and no proper subsets."""
+    computed = ("defect", *(name for name in names if name in THETAS))
+    outcome = portable.measure(P, computed, tolerance, False, sigma)
+    known = dict(zip(computed, outcome.values, strict=True))
+    zero = torch.where(known["defect"].isnan(), known["defect"], 0.0)
+    values = torch.stack([known.get(name, zero + _FOR_ONE_STATE.get(name, 0.0)) for name in names])
+    return Measured(values, torch.zeros_like(values, dtype=torch.int64) if witness else None, outcome.refused)
+
+
+def contract(P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
+    """Pxy or, with no y, the matrix Px. The operands have one batch shape, perhaps by `expand`."""
+    batch, n, dtype = P.shape[:-3], P.shape[-1], working_dtype(P.dtype)
+    tail = (n, n) if y is None else (n,)
+    if math.prod(batch) == 0:
+        return P.new_empty((*batch, *tail), dtype=dtype)
+    # Axes along which P only repeats are moved last, where kernels reuse one tensor for many vectors.
+    shared = [axis for axis, size in enumerate(batch) if size > 1 and P.stride(axis) == 0]
+    own = len(batch) - len(shared)
+    moved = list(range(own, len(batch)))
+    vectors = [v.movedim(shared, moved) if shared else v for v in ([x] if y is None or y is x else [x, y])]
+    if shared:
+        P = P.movedim(shared, moved)[(slice(None),) * own + (0,) * len(shared)]
+    kernels = choose(P.device, 16 * math.prod(batch) * n**3)
+    inner_batch, out = vectors[0].shape[:-1], None
+    repeats = math.prod(inner_batch[own:])
+    for span, (slab, *flat) in slabs([P, *vectors], own, dtype, repeats * math.prod(tail)):
+        first, second = (v.view(len(slab), repeats, n) for v in (flat[0], flat[-1]))
+        result = kernels.contract(slab, first, None if y is None else second)
+        if len(slab) * repeats == math.prod(batch):
+            out = result
+            break
+        if out is None:
+            out = allocate((math.prod(batch) // repeats, repeats, *tail), dtype, P.device)
+        out[span] = result
+    assert out is not None
+    out = out.view(*inner_batch, *tail)
+    return out if shared == moved else out.movedim(moved, shared).contiguous()
+
+
+def sample(draw: stream.Draw, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """`count` tensors of the stream, with shape (count, n, n, n)."""
+    out = allocate((count, draw.n, draw.n, draw.n), dtype, device)
+    if draw.n == 1 or out.is_meta:
+        return out.fill_(1)
+    kernels = choose(out.device, 32 * out.numel(), (draw.purpose, draw.n, dtype))
+    done = 0
+    while done < count:
+        start = draw.start + done
+        stop = min(count, done + stream.EPOCH - start % stream.EPOCH)
+        kernels.sample(out[done:stop], dataclasses.replace(draw, start=start))
+        done = stop
+    return out

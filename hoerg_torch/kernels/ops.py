@@ -1,0 +1,117 @@
+"""The kernels as PyTorch operators, so that `torch.compile`, `vmap` and fake tensors can see them.
+
+The operators have no derivatives. Callers detach their input and get gradients from ordinary PyTorch
+code on the few columns that matter, which every mode of differentiation supports. Plain eager calls
+skip the operators, to save their overhead.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from hoerg_torch.kernels import diagnosis, eager
+from hoerg_torch.kernels.batches import working_dtype
+
+_library = torch.library.Library("hoerg", "DEF")
+_library.define("measure(Tensor P, Tensor? sigma, str names, bool check, bool witness, str label) -> (Tensor, Tensor)")
+_library.define("require(Tensor holds, Tensor shown, str message) -> Tensor")
+
+
+def is_plain(*tensors: Tensor | None) -> bool:
+    """Whether these are ordinary tensors with data, outside any tracing or `torch.func` transformation."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    if torch._C._len_torch_dispatch_stack() or torch._C._get_tracing_state():
+        return False
+    return all(x is None or (type(x) in (Tensor, torch.nn.Parameter) and not x.is_meta) for x in tensors)
+
+
+def wants_gradient(*tensors: Tensor | None) -> bool:
+    """Whether any mode of differentiation may be following these tensors."""
+    if forward_ad._current_level >= 0 or (not torch.compiler.is_compiling() and _is_under_functorch_derivative()):
+        return True
+    return torch.is_grad_enabled() and any(x is not None and _requires_grad(x) for x in tensors)
+
+
+def _is_under_functorch_derivative() -> bool:
+    levels = torch._C._functorch.get_interpreter_stack() or ()
+    return any(level.key() != torch._C._functorch.TransformType.Vmap for level in levels)
+
+
+def _requires_grad(x: Tensor) -> bool:
+    # Under vmap a tensor hides that the one it wraps requires a gradient.
+    return x.requires_grad or torch._C._are_functorch_transforms_active()
+
+
+def measure(
+    P: Tensor, names: tuple[str, ...], *, check: bool, witness: bool = False, sigma: Tensor | None = None, label: str = "P"
+) -> tuple[Tensor, Tensor | None]:
+    """Values and witness codes of shape (len(names), *batch); see `kernels.names`. Not differentiable."""
+    P, sigma = P.detach(), None if sigma is None else sigma.detach()
+    if is_plain(P, sigma):
+        return eager.measure(P, sigma, names, check, witness, label)
+    values, codes = torch.ops.hoerg.measure(P, sigma, ",".join(names), check, witness, label)
+    return values, codes if witness else None
+
+
+def _measure(
+    P: Tensor, sigma: Tensor | None, names: str, check: bool, witness: bool, label: str
+) -> tuple[Tensor, Tensor]:
+    values, codes = eager.measure(P, sigma, tuple(names.split(",")), check, witness, label)
+    return values.contiguous(), P.new_empty(0, dtype=torch.int64) if codes is None else codes.contiguous()
+
+
+def _measure_fake(
+    P: Tensor, sigma: Tensor | None, names: str, check: bool, witness: bool, label: str
+) -> tuple[Tensor, Tensor]:
+    shape = (len(names.split(",")), *P.shape[:-3])
+    return P.new_empty(shape, dtype=working_dtype(P.dtype)), P.new_empty(shape if witness else 0, dtype=torch.int64)
+
+
+def batch_first(size: int, tensor: Tensor, axis: int | None) -> Tensor:
+    """Bring the axis that `vmap` maps over to the front, making one where the tensor has none."""
+    return tensor.expand(size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
+
+
+def _measure_mapped(info: Any, axes: tuple[int | None, ...], P: Tensor, sigma: Tensor | None, *options: Any) -> Any:
+    sigma = None if sigma is None else batch_first(info.batch_size, sigma, axes[1])
+    outputs = torch.ops.hoerg.measure(batch_first(info.batch_size, P, axes[0]), sigma, *options)
+    return outputs, (1, 1 if options[2] else None)
+
+
+def require(value: Tensor, holds: Tensor, shown: Tensor, message: str) -> Tensor:
+    """Return `value`, or raise ValueError where `holds` is false, with `shown` in place of {value}.
+
+    The result depends on the test, so a compiler cannot remove it as dead code.
+    """
+    if is_plain(holds):
+        _require(holds, shown, message)
+        return value
+    return value * torch.ops.hoerg.require(holds, shown.detach(), message)
+
+
+def _require(holds: Tensor, shown: Tensor, message: str) -> Tensor:
+    if not holds.all():
+        culprit = int((~holds).flatten().nonzero()[0])
+        found = f"{shown.flatten()[culprit].item():.8g}"
+        raise ValueError(message.format(value=found) + diagnosis.name_item(culprit, holds.shape))
+    return holds.new_ones(())
+
+
+def _require_mapped(info: Any, axes: tuple[int | None, ...], holds: Tensor, shown: Tensor, message: str) -> Any:
+    holds, shown = batch_first(info.batch_size, holds, axes[0]), batch_first(info.batch_size, shown, axes[1])
+    return torch.ops.hoerg.require(holds, shown, message), None
+
+
+def register(name: str, real: Any, fake: Any, mapped: Any) -> None:
+    _library.impl(name, real, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"hoerg::{name}", fake, lib=_library)
+    torch.library.register_vmap(f"hoerg::{name}", mapped, lib=_library)
+
+
+register("measure", _measure, _measure_fake, _measure_mapped)
+register("require", _require, lambda holds, shown, message: holds.new_empty(()), _require_mapped)

@@ -1,0 +1,63 @@
+"""Cuts work into tiles of bounded size, and does arithmetic in a fixed order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def tile_entries(device: torch.device) -> int:
+    """The size of a temporary: within cache on a CPU, and large enough to hide launches elsewhere."""
+    return 1 << 18 if device.type == "cpu" else 1 << 21
+
+
+def tiles(count: int, entries_each: int, device: torch.device) -> Iterator[slice]:
+    size = max(1, tile_entries(device) // max(entries_each, 1))
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def ordered_sum(terms: Iterable[Tensor]) -> Tensor:
+    """Add from left to right; `torch.sum` picks an order that depends on the shape."""
+    remaining = iter(terms)
+    total = next(remaining).clone(memory_format=torch.contiguous_format)
+    for term in remaining:
+        total += term
+    return total
+
+
+def exact_sqrt(x: Tensor) -> Tensor:
+    """PyTorch's square root on the CPU is not always correctly rounded."""
+    if x.device.type == "cpu" and type(x) is Tensor:
+        return torch.from_numpy(np.sqrt(x.numpy()))
+    return x.sqrt()
+
+
+class RunningBest:
+    """The maximum (or minimum) so far for each item and, on request, the code of where it was met."""
+
+    def __init__(self, witness: bool, smallest: bool = False) -> None:
+        self._witness, self._smallest = witness, smallest
+        self._value: Tensor | None = None
+        self._code: Tensor | None = None
+
+    def offer(self, candidates: Tensor, codes: Tensor) -> None:
+        """Items run along the last axis of `candidates`; `codes` has the shape of the other axes."""
+        flat, code = candidates.flatten(0, -2), None
+        if self._witness:
+            value, place = flat.min(0) if self._smallest else flat.max(0)
+            code = codes.flatten()[place]
+        else:
+            value = flat.amin(0) if self._smallest else flat.amax(0)
+        if self._value is not None:
+            wins = value < self._value if self._smallest else value > self._value
+            value = torch.where(wins, value, self._value)
+            if code is not None and self._code is not None:
+                code = torch.where(wins, code, self._code)
+        self._value, self._code = value, code
+
+    def result(self) -> tuple[Tensor, Tensor | None]:
+        assert self._value is not None
+        return self._value, self._code

@@ -1,0 +1,1 @@
+"""Checks, contractions, constructions and sampling."""

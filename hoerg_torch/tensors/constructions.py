@@ -1,0 +1,163 @@
+"""Stochastic tensors made from weights, matrices and other tensors."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from hoerg_torch.kernels import ops
+from hoerg_torch.tensors.checks import checked
+from hoerg_torch.tensors.inputs import (
+    ArrayLike,
+    as_cubic,
+    as_distribution,
+    as_fraction,
+    as_real,
+    as_square,
+    as_whole,
+    common_batch,
+    widened,
+)
+
+# Unfoldings in sixths. P1 and P2 are from Gleich, Lim and Yu; Fasino and Tudisco print P1 with its
+# fifth column zero, which is corrected here.
+_EXAMPLES = {
+    "P1": [[2, 2, 2, 2, 0, 0, 0, 0, 0], [2, 2, 2, 2, 0, 3, 6, 0, 6], [2, 2, 2, 2, 6, 3, 0, 6, 0]],
+    "P2": [[0, 0, 2, 2, 0, 0, 3, 3, 3], [0, 0, 2, 2, 0, 0, 0, 0, 3], [6, 6, 2, 2, 6, 6, 3, 3, 0]],
+    "sparse": [[0, 3, 3, 0, 3, 3, 0, 0, 0], [3, 0, 0, 3, 0, 3, 6, 0, 3], [3, 3, 3, 3, 3, 0, 0, 6, 3]],
+}
+
+
+def normalize(weights: ArrayLike) -> Tensor:
+    """Scale each column to sum to one: P[i, j, k] = W[i, j, k] / Σᵢ W[i, j, k].
+
+    The weights are nonnegative, with shape (..., n, n, n). A column of zeros becomes uniform.
+
+    >>> ho.normalize([[[3, 0], [1, 1]], [[1, 0], [1, 0]]])[:, 0, :]
+    tensor([[0.7500, 0.5000],
+            [0.2500, 0.5000]], dtype=torch.float64)
+    """
+    W = widened(as_cubic(weights, "weights"))
+    largest = W.detach().amax(-3, keepdim=True)
+    least, most = W.detach().amin((-3, -2, -1)), largest.amax((-3, -2, -1))
+    W = ops.require(W, ~(least < 0), least, "weights must be nonnegative, but one is {value}")
+    W = ops.require(W, most.isfinite(), most, "weights must be finite, but one is {value}")
+    # Dividing by the largest weight first keeps the sum from overflowing.
+    is_empty = largest == 0
+    scaled = (W / largest.masked_fill(is_empty, 1)).masked_fill_(is_empty, 1)
+    sums = scaled.sum(-3, keepdim=True)
+    return scaled / sums if ops.wants_gradient(W) else scaled.div_(sums)
+
+
+def symmetrize(P: ArrayLike) -> Tensor:
+    """The tensor ½(P + Pˢ), where Pˢ[i, j, k] = P[i, k, j]. It has the same Pxx as P.
+
+    P is any real tensor of shape (..., n, n, n).
+
+    >>> S = ho.symmetrize(ho.example("P1"))
+    >>> torch.equal(S, S.transpose(-1, -2))
+    True
+    """
+    P = widened(as_cubic(P))
+    return (P + P.transpose(-1, -2)).mul_(0.5)
+
+
+def from_unfolding(R: ArrayLike) -> Tensor:
+    """The tensor with P[i, j, k] = R[i, j + n·k]: MATLAB's reshape(R, n, n, n).
+
+    R has shape (..., n, n²), and the result (..., n, n, n).
+
+    >>> ho.from_unfolding([[0, 1, 0, 1], [1, 0, 1, 0]])[:, 1, 0]
+    tensor([1., 0.], dtype=torch.float64)
+    """
+    R = widened(as_real(R, "R"))
+    if R.ndim < 2 or R.shape[-1] != R.shape[-2] ** 2 or R.shape[-1] == 0:
+        hint = "; it looks transposed" if R.ndim >= 2 and R.shape[-2] == R.shape[-1] ** 2 > 1 else ""
+        raise ValueError(f"R must have shape (..., n, n²) with n ≥ 1, not {tuple(R.shape)}{hint}")
+    n = R.shape[-2]
+    return R.unflatten(-1, (n, n)).transpose(-1, -2).clone(memory_format=torch.contiguous_format)
+
+
+def to_unfolding(P: ArrayLike) -> Tensor:
+    """The matrix with R[i, j + n·k] = P[i, j, k], the form in which papers print tensors.
+
+    P has shape (..., n, n, n), and the result (..., n, n²).
+
+    >>> ho.to_unfolding(ho.identity(2, "left"))
+    tensor([[1., 0., 1., 0.],
+            [0., 1., 0., 1.]], dtype=torch.float64)
+    """
+    return widened(as_cubic(P)).transpose(-1, -2).clone(memory_format=torch.contiguous_format).flatten(-2)
+
+
+def identity(
+    n: int, side: str, *, dtype: torch.dtype = torch.float64, device: torch.device | str | None = None
+) -> Tensor:
+    """A one-sided identity of shape (n, n, n): Eᴸ[i, j, k] = δᵢⱼ for "left", Eᴿ[i, j, k] = δᵢₖ for "right".
+
+    For probability vectors, Eᴸxy = x and Eᴿxy = y.
+
+    >>> ho.contract(ho.identity(2, "left"), [0.25, 0.75], [0.5, 0.5])
+    tensor([0.2500, 0.7500], dtype=torch.float64)
+    """
+    if side not in ("left", "right"):
+        raise ValueError(f'side must be "left" or "right", not {side!r}')
+    n = as_whole(n, "n", 1)
+    return torch.eye(n, dtype=dtype, device=device).unsqueeze(2 if side == "left" else 1).expand(n, n, n).clone()
+
+
+def lazy(P: ArrayLike, sigma: ArrayLike, *, check: bool = True) -> Tensor:
+    """The lazy tensor σP + (1 − σ)E, with E = ½(Eᴸ + Eᴿ). For σ > 0 it has the stationary vectors of P.
+
+    P has shape (..., n, n, n), and σ in [0, 1] has shape (...); the batches broadcast.
+
+    >>> ho.tau(ho.lazy(ho.example("P1"), 2 / 3))
+    tensor(0.8889, dtype=torch.float64)
+    """
+    P = widened(checked(as_cubic(P), check))
+    sigma = as_fraction(sigma, "sigma", P)
+    common_batch(P=P.shape[:-3], sigma=sigma.shape)
+    half_rest = ((1 - sigma) / 2)[..., None, None] * torch.eye(P.shape[-1], dtype=P.dtype, device=P.device)
+    return (P * sigma[..., None, None, None]).add_(half_rest[..., None]).add_(half_rest[..., None, :])
+
+
+def teleport(P: ArrayLike, alpha: ArrayLike, v: ArrayLike | None = None, *, check: bool = True) -> Tensor:
+    """The tensor αP[i, j, k] + (1 − α)v[i], whose stationary vectors are the multilinear PageRank vectors.
+
+    P has shape (..., n, n, n), α in [0, 1] has shape (...), and v, which is scaled to sum to one
+    and defaults to uniform, (..., n); the batches broadcast.
+
+    >>> ho.tau(ho.teleport(ho.example("P1"), 0.5))
+    tensor(0.7500, dtype=torch.float64)
+    """
+    P = widened(checked(as_cubic(P), check))
+    alpha, v = as_fraction(alpha, "alpha", P), as_distribution(v, "v", P.shape[-1], P)
+    common_batch(P=P.shape[:-3], alpha=alpha.shape, v=v.shape[:-1])
+    return torch.addcmul(((1 - alpha)[..., None] * v)[..., None, None], P, alpha[..., None, None, None])
+
+
+def mixture(Q: ArrayLike, weight: ArrayLike, *, check: bool = True) -> Tensor:
+    """Raftery's mixture transition distribution: P[i, j, k] = λQ[i, j] + (1 − λ)Q[i, k].
+
+    Q has shape (..., n, n) with columns that sum to one, and the weight λ in [0, 1] of the last
+    state has shape (...). The result has shape (..., n, n, n).
+
+    >>> ho.tau_left(ho.mixture([[0.9, 0.1], [0.1, 0.9]], 0.75))
+    tensor(0.2000, dtype=torch.float64)
+    """
+    Q = widened(checked(as_square(Q, "Q").unsqueeze(-2), check, "Q"))
+    weight = as_fraction(weight, "weight", Q)
+    common_batch(Q=Q.shape[:-3], weight=weight.shape)
+    weight = weight[..., None, None, None]
+    return weight * Q.transpose(-1, -2) + (1 - weight) * Q
+
+
+def example(name: str, *, dtype: torch.dtype = torch.float64, device: torch.device | str | None = None) -> Tensor:
+    """One of the 3 × 3 × 3 tensors of Fasino and Tudisco's paper: "P1", "P2" or "sparse".
+
+    >>> ho.example("P2").shape
+    torch.Size([3, 3, 3])
+    """
+    if name not in _EXAMPLES:
+        raise ValueError(f"unknown example {name!r}; choose from {', '.join(_EXAMPLES)}")
+    return (from_unfolding(_EXAMPLES[name]) / 6).to(dtype).to(device or torch.get_default_device())

@@ -1,0 +1,87 @@
+"""Products of a tensor with vectors, and the norm that they induce."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from hoerg_torch.kernels import eager, ops
+from hoerg_torch.kernels.batches import slabs, working_dtype
+from hoerg_torch.kernels.portable.contraction import contract_whole
+from hoerg_torch.kernels.portable.tiles import tiles
+from hoerg_torch.tensors.checks import checked
+from hoerg_torch.tensors.inputs import ArrayLike, as_cubic, as_vector, common_batch, widened
+
+_SMALL = 1 << 15
+
+
+def contract(P: ArrayLike, x: ArrayLike, y: ArrayLike | None = None, *, check: bool = False) -> Tensor:
+    """The vector (Pxy)[i] = Σⱼₖ P[i, j, k] x[j] y[k]; y defaults to x.
+
+    P has shape (..., n, n, n), and x, y and the result (..., n); the batches broadcast. The product
+    is defined for any real tensor, so P is tested for being stochastic only with `check=True`.
+
+    >>> ho.contract(ho.example("sparse"), [1, 0, 0], [0, 0, 1])
+    tensor([0., 1., 0.], dtype=torch.float64)
+    """
+    P = checked(as_cubic(P), check)
+    x = as_vector(x, "x", P.shape[-1], P)
+    return dense_product(P, x, x if y is None else as_vector(y, "y", P.shape[-1], P))
+
+
+def collapse(P: ArrayLike, x: ArrayLike, *, check: bool = False) -> Tensor:
+    """The matrix (Px)[i, k] = Σⱼ P[i, j, k] x[j], so that (Px)y = Pxy.
+
+    P has shape (..., n, n, n), x (..., n) and the result (..., n, n); the batches broadcast.
+
+    >>> ho.collapse(ho.identity(2, "right"), [0.25, 0.75])
+    tensor([[1., 0.],
+            [0., 1.]], dtype=torch.float64)
+    """
+    P = checked(as_cubic(P), check)
+    return dense_product(P, as_vector(x, "x", P.shape[-1], P), None)
+
+
+def dense_product(P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
+    """Pxy or, with no y, Px, for operands that are already converted."""
+    n = P.shape[-1]
+    batch = common_batch(P=P.shape[:-3], x=x.shape[:-1], y=() if y is None else y.shape[:-1])
+    if not ops.is_plain(P, x, y) or ops.wants_gradient(P, x, y):
+        return contract_whole(widened(P), x, y)
+    first = x.detach().expand(*batch, n)
+    second = None if y is None else first if y is x else y.detach().expand(*batch, n)
+    return eager.contract(P.detach().expand(*batch, n, n, n), first, second)
+
+
+def norm(P: ArrayLike) -> Tensor:
+    """The norm ‖P‖₁ = maxⱼₖ Σᵢ |P[i, j, k]|, which is 1 for a stochastic tensor.
+
+    P is any real tensor of shape (..., n, n, n), and the result has shape (...).
+
+    >>> ho.norm(ho.example("P1") - ho.example("P2"))
+    tensor(2., dtype=torch.float64)
+    """
+    return distance(as_cubic(P), None)
+
+
+def distance(P: Tensor, Q: Tensor | None) -> Tensor:
+    """‖P − Q‖₁, without forming the whole difference."""
+    dtype, n = working_dtype(P.dtype), P.shape[-1]
+
+    def largest_column(first: Tensor, second: Tensor | None = None) -> Tensor:
+        difference = first.to(dtype) if second is None else first.to(dtype) - second.to(dtype)
+        return difference.abs().sum(-3).amax((-2, -1))
+
+    batch = common_batch(P=P.shape[:-3], Q=() if Q is None else Q.shape[:-3])
+    if not ops.is_plain(P, Q) or ops.wants_gradient(P, Q) or math.prod(batch) * n**3 <= _SMALL:
+        return largest_column(P, Q)
+    out = P.new_zeros(math.prod(batch), dtype=dtype)
+    operands = [x.detach().expand(*batch, n, n, n) for x in (P, Q) if x is not None]
+    for span, flat in slabs(operands, len(batch), dtype):
+        for items in tiles(len(flat[0]), n**3, P.device):
+            for some in tiles(n, n * n, P.device):
+                so_far = out[span][items]
+                torch.maximum(so_far, largest_column(*(x[items, :, some] for x in flat)), out=so_far)
+    return out.view(batch)

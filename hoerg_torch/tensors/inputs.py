@@ -1,0 +1,162 @@
+"""Turns what users pass into tensors of known shape, or says why it cannot."""
+
+from __future__ import annotations
+
+import numbers
+import operator
+import warnings
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hoerg_torch.kernels import ops
+from hoerg_torch.kernels.batches import working_dtype
+
+ArrayLike: TypeAlias = Tensor | np.ndarray[Any, Any] | Sequence[Any] | float
+
+MAX_STATES = 1024
+
+
+def as_real(value: ArrayLike, name: str) -> Tensor:
+    """A dense real tensor that shares memory where it can. Half precision is left for kernels to widen."""
+    if not isinstance(value, Tensor):
+        value = _from_python(value, name)
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, not {value.dtype}")
+    if value.layout != torch.strided:
+        raise ValueError(f"{name} must be a dense tensor, not {value.layout}; use {name}.to_dense()")
+    return value if value.is_floating_point() else value.to(torch.float64)
+
+
+def _from_python(value: Any, name: str) -> Tensor:
+    if isinstance(value, (int, float)):
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
+    if isinstance(value, (list, tuple)) and _holds_tensors(value):
+        items = [as_real(item, name) for item in value]
+        if any(item.shape != items[0].shape for item in items):
+            raise ValueError(f"{name} is ragged: its parts have shapes {[tuple(item.shape) for item in items]}")
+        return torch.stack(items)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufcO" or value is None:
+            raise TypeError(f"it holds {'None' if value is None else array.dtype}")
+        if not isinstance(value, (np.ndarray, np.generic)) or array.dtype.kind == "O" or array.itemsize > 8:
+            array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    is_shareable = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    if not (is_shareable and array.dtype.isnative and array.flags.aligned):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():  # PyTorch warns of read-only memory, but inputs are never written.
+        warnings.simplefilter("ignore", UserWarning)
+        return torch.from_numpy(array)
+
+
+def _holds_tensors(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return len(value) > 0 and _holds_tensors(value[0])
+    return isinstance(value, Tensor)
+
+
+def widened(value: Tensor) -> Tensor:
+    return value.to(working_dtype(value.dtype))
+
+
+def as_cubic(P: ArrayLike, name: str = "P") -> Tensor:
+    P = as_real(P, name)
+    if P.ndim < 3 or not P.shape[-3] == P.shape[-2] == P.shape[-1] or P.shape[-1] == 0:
+        is_unfolding = P.ndim >= 2 and P.shape[-1] == P.shape[-2] ** 2 > 0
+        hint = f"; for an n × n² unfolding use ho.from_unfolding({name})" if is_unfolding else ""
+        raise ValueError(f"{name} must have shape (..., n, n, n) with n ≥ 1, not {tuple(P.shape)}{hint}")
+    return P
+
+
+def as_square(A: ArrayLike, name: str) -> Tensor:
+    A = as_real(A, name)
+    if A.ndim < 2 or A.shape[-2] != A.shape[-1] or A.shape[-1] == 0:
+        raise ValueError(f"{name} must have shape (..., n, n) with n ≥ 1, not {tuple(A.shape)}")
+    return A
+
+
+def refuse_beyond(limit: int, n: int, what: str, way_out: str) -> None:
+    if n > limit:
+        raise ValueError(f"{what} is limited to n ≤ {limit}, and n is {n}; {way_out}")
+
+
+def as_like(value: ArrayLike, name: str, like: Tensor) -> Tensor:
+    """A companion of `like`: on its device and in its working type."""
+    dtype = working_dtype(like.dtype)
+    if isinstance(value, (int, float)):
+        return like.new_full((), value, dtype=dtype)
+    return as_real(value, name).to(dtype).to(like.device)
+
+
+def as_vector(x: ArrayLike, name: str, n: int, like: Tensor) -> Tensor:
+    x = as_like(x, name, like)
+    if x.ndim == 0 or x.shape[-1] != n:
+        raise ValueError(f"{name} must have length {n}, that is shape (..., {n}), not {tuple(x.shape)}")
+    return x
+
+
+def finite_vector(x: Tensor, name: str) -> Tensor:
+    largest = x.detach().abs().amax(-1)
+    return ops.require(x, largest.isfinite(), largest, name + " must be finite, but has the entry {value}")
+
+
+def nonnegative_vector(x: Tensor, name: str) -> Tensor:
+    """x, if it is finite, nonnegative and not zero."""
+    least, largest = x.detach().amin(-1), x.detach().amax(-1)
+    x = ops.require(finite_vector(x, name), least >= 0, least, name + " must be nonnegative, but has the entry {value}")
+    return ops.require(x, largest > 0, largest, name + " must have a positive entry, but is all zero")
+
+
+def as_fraction(value: ArrayLike, name: str, like: Tensor) -> Tensor:
+    """A number in [0, 1], or a batch of them."""
+    message = name + " must lie in [0, 1], not {value}"
+    if isinstance(value, (int, float)):
+        if not 0 <= value <= 1:
+            raise ValueError(message.format(value=value))
+        return as_like(value, name, like)
+    given = as_real(value, name)
+    return as_like(ops.require(given, (given >= 0) & (given <= 1), given, message), name, like)
+
+
+def as_distribution(v: ArrayLike | None, name: str, n: int, like: Tensor) -> Tensor:
+    """Nonnegative weights scaled to sum to one; uniform if there are none."""
+    if v is None:
+        return like.new_full((n,), 1 / n, dtype=working_dtype(like.dtype))
+    v = nonnegative_vector(as_vector(v, name, n, like), name)
+    v = v / v.detach().amax(-1, keepdim=True)
+    return v / v.sum(-1, keepdim=True)
+
+
+def as_whole(value: Any, name: str, least: int, below: int | None = None) -> int:
+    try:
+        if isinstance(value, bool) or (isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral)):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be an integer, not {value!r}") from None
+    if number < least or (below is not None and number >= below):
+        allowed = f"at least {least}" if below is None else f"from {least} to {below - 1}"
+        raise ValueError(f"{name} must be {allowed}, not {number}")
+    return number
+
+
+def common_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
+    """Broadcast batch shapes. `torch.broadcast_shapes` imports SymPy, which takes half a second."""
+    batch: list[int] = []
+    for shape in shapes.values():
+        batch = [1] * (len(shape) - len(batch)) + batch
+        for axis, size in enumerate(shape, len(batch) - len(shape)):
+            if size != 1 and batch[axis] != 1 and batch[axis] != size:
+                described = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
+                raise ValueError(f"the batch shapes do not broadcast: {described}")
+            if size != 1:
+                batch[axis] = size
+    return tuple(batch)
