@@ -35,9 +35,13 @@ class Machine:
     registers: int
 
 
-@functools.cache
 def machine() -> Machine:
     """The vector registers of the processor that Numba compiles for."""
+    return _host()
+
+
+@functools.cache
+def _host() -> Machine:
     features = getattr(numba.config, "CPU_FEATURES", None)
     if features is None:
         features = llvmlite.binding.get_host_cpu_features().flatten()

@@ -1,0 +1,149 @@
+"""Holds every back end to the oracle, through the public functions."""
+
+import functools
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import hoerg_torch as ho
+from tests import oracle, samples
+from tests.samples import numbers
+
+F32, F64 = torch.float32, torch.float64
+TOLERANCE = {F32: 4e-6, F64: 1e-13}
+# Each side of every switch between layouts, and counts that leave the last vector ragged.
+CASES = [(1, F32), (2, F64), (3, F32), (5, F64), (9, F32), (13, F64), (16, F32), (23, F32)]
+
+
+def names_for(n):
+    return [name for name in oracle.COEFFICIENTS if name != "gamma" or n <= 9]
+
+
+@functools.cache
+def case(n, dtype):
+    P = torch.tensor(samples.varied(n, 19 if n <= 5 else 5), dtype=dtype)
+    return P, {name: [oracle.COEFFICIENTS[name](item) for item in numbers(P)] for name in names_for(n)}
+
+
+@pytest.mark.parametrize(("n", "dtype"), CASES)
+def test_coefficients(device, n, dtype):
+    P, expected = case(n, dtype)
+    for name, value in ho.evaluate(P.to(device), expected).items():
+        assert (value.dtype, value.device.type) == (dtype, device.type)
+        np.testing.assert_allclose(numbers(value), expected[name], rtol=0, atol=TOLERANCE[dtype], err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("n", "name"),
+    [(4, name) for name in oracle.COEFFICIENTS] + [(23, name) for name in ("tau_right", "mu", "tau_birkhoff", "delta")],
+)
+def test_a_witness_reaches_the_maximum(device, n, name):
+    P, expected = case(n, F32)
+    found = ho.witness(P.to(device), name).tolist()
+    reached = [oracle.value_at(item, name, where) for item, where in zip(numbers(P), found, strict=True)]
+    np.testing.assert_allclose(reached, expected[name], rtol=0, atol=TOLERANCE[F32])
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(3, F32), (23, F32)])
+def test_one_spoiled_item_touches_no_other(device, n, dtype):
+    P, expected = case(n, dtype)
+    P = P.clone()
+    P[1, n - 1, 0, n - 1], P[3, 0, n - 1, 0] = math.nan, math.inf
+    for name, value in ho.evaluate(P.to(device), expected, check=False).items():
+        wanted = np.array(expected[name])
+        wanted[[1, 3]] = math.nan
+        np.testing.assert_allclose(numbers(value), wanted, rtol=0, atol=TOLERANCE[dtype], err_msg=name)
+
+
+@pytest.mark.parametrize("n", [3, 23])
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [(math.nan, "non-finite entry nan"), (math.inf, "non-finite"), (-1e-7, "negative entry"), (2.0, "sums to")],
+)
+def test_the_check_names_item_and_column(device, n, entry, message):
+    P, expected = case(n, F32)
+    P = P.clone()
+    if entry < 0:
+        P[4, 0, 1, n - 1] += P[4, n - 1, 1, n - 1]
+    P[4, n - 1, 1, n - 1] = entry
+    for run in (ho.check_stochastic, ho.tau_right, functools.partial(ho.evaluate, names=expected)):
+        with pytest.raises(ValueError, match=rf"batch item 4\).*P\[\.\.\., :, 1, {n - 1}\].*{message}"):
+            run(P.to(device))
+
+
+@pytest.mark.parametrize("n", [3, 23])
+def test_tau_of_any_real_tensor(device, n):
+    D = (np.random.default_rng(0).normal(size=(3, n, n, n)) + 1e4).astype(np.float32)
+    found = ho.evaluate(torch.tensor(D, device=device), names_for(n), check=False)
+    for name in ("tau_left", "tau_right"):
+        np.testing.assert_allclose(numbers(found[name]), [oracle.COEFFICIENTS[name](d) for d in D.astype(float)], 1e-6)
+
+
+def test_theta_at_a_given_vector(device):
+    P, sigma = samples.varied(5, 3), np.random.default_rng(0).normal(size=(2, 1, 5))
+    expected = [[oracle.theta(item, vector[0]) for item in P] for vector in sigma]
+    np.testing.assert_allclose(numbers(ho.theta(torch.tensor(P, device=device), sigma)), expected, rtol=1e-13)
+
+
+def test_layouts_and_empty_batches(device):
+    P = torch.tensor(samples.varied(3, 24), dtype=F32, device=device).view(4, 6, 3, 3, 3)
+    expected, before = ho.tau_left(P), P.clone()
+    assert torch.equal(ho.tau_left(P[1::2, ::3]), expected[1::2, ::3])
+    assert torch.equal(ho.tau_left(P.transpose(0, 1)), expected.T)
+    assert torch.equal(ho.tau_right(P.transpose(-1, -2)), expected)
+    assert torch.equal(ho.tau_left(P[0, 0].expand(5, 3, 3, 3)), expected[0, 0].expand(5))
+    assert ho.tau_left(P[:, :0]).shape == (4, 0)
+    assert torch.equal(P, before)
+
+
+@pytest.mark.parametrize("n", [2, 7, 40])
+def test_matrices(device, n):
+    A = samples.varied(n, 5)[:, :, 0, :]
+    given = torch.tensor(A, device=device)
+    np.testing.assert_allclose(numbers(ho.matrix.tau(given)), [oracle.half_distances(a).max() for a in A], atol=1e-13)
+    expected = [oracle.kappa(a[:, :, None]) for a in A]
+    np.testing.assert_allclose(numbers(ho.matrix.tau_birkhoff(given)), expected, atol=1e-13)
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(1, F32), (3, F32), (5, F64), (19, F32)])
+@pytest.mark.parametrize(("of_P", "of_x"), [((21,), (21,)), ((), (70,)), ((2, 1), (3,)), ((2,), (17, 1)), ((0,), ())])
+def test_contractions(device, n, dtype, of_P, of_x):
+    generator = np.random.default_rng(n)
+    P, x, y = generator.random((*of_P, n, n, n)), samples.simplex(n, of_x, 1), samples.simplex(n, of_x, 2)
+    given = torch.tensor(P, dtype=dtype, device=device)
+    close = functools.partial(np.testing.assert_allclose, rtol=0, atol=TOLERANCE[dtype], strict=True)
+    close(numbers(ho.contract(given, x, y)), oracle.contract(P, x, y))
+    close(numbers(ho.contract(given, x)), oracle.contract(P, x, x))
+    close(numbers(ho.collapse(given, x)), np.einsum("...ijk,...j->...ik", P, x))
+
+
+def flat_reference(n, number, seed, uniform):
+    """Tensor `number` of a stream, from its documented definition."""
+    words = []
+    for position in range(number % 2**32 * n**3, (number % 2**32 + 1) * n**3):
+        counter = (position // 4 % 2**32, position // 4 // 2**32, number // 2**32, uniform << 11 | n)
+        words.append(oracle.philox(counter, (seed % 2**32, seed // 2**32))[position % 4])
+    u = (np.array(words).reshape(n, n, n) + 0.5) / 2**32
+    weights = u if uniform else -np.log(u)
+    return weights / weights.sum(0)
+
+
+@pytest.mark.parametrize(("n", "dtype", "distribution"), [(3, F32, "dirichlet"), (5, F64, "dirichlet"), (3, F32, "uniform")])
+@pytest.mark.parametrize("start", [0, 2**32 - 2, 2**63 + 5])
+def test_the_stream_follows_its_definition(device, n, dtype, distribution, start):
+    seed = 0xFEDCBA9876543210
+    P = ho.random_stochastic(n, (5,), distribution=distribution, seed=seed, start=start, dtype=dtype, device=device)
+    expected = [flat_reference(n, start + item, seed, distribution == "uniform") for item in range(5)]
+    np.testing.assert_allclose(numbers(P), expected, rtol=TOLERANCE[dtype])
+
+
+@pytest.mark.parametrize(
+    "options", [{"concentration": 0.01}, {"concentration": 7.0}, {"distribution": "sparse", "density": 0.3}]
+)
+def test_rejection_sampling_gives_one_stream_everywhere(device, options):
+    draw = functools.partial(ho.random_stochastic, 3, (9,), seed=2**63, start=2**32 - 4, dtype=F64, **options)
+    with ho.backend("portable"):
+        expected = draw()
+    torch.testing.assert_close(draw(device=device).cpu(), expected, rtol=1e-11, atol=0)

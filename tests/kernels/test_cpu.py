@@ -1,0 +1,66 @@
+"""What the CPU kernels promise beyond the right value: the same bits whatever the layout of the work."""
+
+import pytest
+import torch
+
+import hoerg_torch as ho
+from hoerg_torch.kernels.cpu import compiler
+from tests import samples
+from tests.kernels.test_conformance import CASES, F32, case, names_for
+
+
+def under(backend, run):
+    with ho.backend(backend):
+        return run()
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize(("n", "dtype"), CASES)
+def test_coefficients_match_the_portable_path_bit_for_bit(n, dtype):
+    P, names = case(n, dtype)
+    fused, portable = (under(backend, lambda: ho.evaluate(P, names)) for backend in ("numba", "portable"))
+    torch.testing.assert_close(fused, portable, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("options", [{}, {"distribution": "uniform"}, {"concentration": 0.3}, {"distribution": "sparse"}])
+def test_samples_match_the_portable_path_bit_for_bit(options):
+    draws = [under(b, lambda: ho.random_stochastic(3, (700,), seed=1, start=3, **options)) for b in ("numba", "portable")]
+    assert torch.equal(*draws)
+
+
+@pytest.mark.parametrize(("n", "count"), [(3, 50001), (23, 11)])
+def test_threads_and_neighbours_change_nothing(threads, n, count):
+    def run(thread_count, part=slice(None)):
+        threads(thread_count)
+        return under("numba", lambda: ho.evaluate(ho.random_stochastic(n, (count,), seed=0)[part], names_for(n)))
+
+    alone = run(1)
+    torch.testing.assert_close(run(3), alone, rtol=0, atol=0)
+    torch.testing.assert_close(run(2, slice(7, 8)), {name: value[7:8] for name, value in alone.items()}, rtol=0, atol=0)
+
+
+def test_threads_share_one_large_tensor(threads):
+    P = torch.tensor(samples.dirichlet(80), dtype=F32)
+    found = []
+    for count in (1, 3):
+        threads(count)
+        found.append(under("numba", lambda: ho.evaluate(P, ["delta", "tau_birkhoff"])))
+    torch.testing.assert_close(found[0], found[1], rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(("machine", "n"), [(compiler.Machine(32, 16), 6), (compiler.Machine(16, 32), 22)])
+def test_other_vector_widths(monkeypatch, machine, n):
+    monkeypatch.setattr(compiler, "_host", lambda: machine)
+    x = torch.tensor(samples.simplex(n, (21,)), dtype=F32)
+
+    def run():
+        P = ho.random_stochastic(n, (21,), seed=0)
+        return ho.evaluate(P, ["mu", "tau_birkhoff", "delta"]), ho.contract(P, x), ho.contract(P[0], x)
+
+    torch.testing.assert_close(under("numba", run), under("portable", run), rtol=0, atol=1e-7)
