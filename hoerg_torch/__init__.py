@@ -9,6 +9,8 @@ from hoerg_torch.coefficients.evaluation import evaluate, witness
 from hoerg_torch.coefficients.matrix import hilbert_distance
 from hoerg_torch.coefficients.tensor import delta, gamma, kappa, mu, tau, tau_birkhoff, tau_left, tau_right, theta
 from hoerg_torch.kernels.dispatch import backend
+from hoerg_torch.studies.run import run_study
+from hoerg_torch.studies.study import Study, load_study
 from hoerg_torch.tensors.checks import check_stochastic
 from hoerg_torch.tensors.constructions import (
     example,
@@ -27,6 +29,7 @@ from hoerg_torch.version import __version__
 
 __all__ = [
     "Certificate",
+    "Study",
     "__version__",
     "backend",
     "certify",
@@ -43,6 +46,7 @@ __all__ = [
     "identity",
     "kappa",
     "lazy",
+    "load_study",
     "matrix",
     "mixture",
     "mu",
@@ -51,6 +55,7 @@ __all__ = [
     "optimal_shift",
     "perturbation_bound",
     "random_stochastic",
+    "run_study",
     "symmetrize",
     "tau",
     "tau_birkhoff",

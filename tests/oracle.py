@@ -46,11 +46,9 @@ def kappa(P):
     """Every cross ratio, one pair of slices at a time."""
     largest = 1.0
     for a, b in itertools.combinations(range(P.shape[1]), 2):
-        above = np.outer(P[:, a, :], P[:, b, :])
-        below = above.T
-        if ((above > 0) & (below == 0)).any():
-            return 1.0
-        largest = max(largest, (above[below > 0] / below[below > 0]).max(initial=1))
+        x, y = P[:, a, :].ravel(), P[:, b, :].ravel()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            largest = np.fmax.reduce(np.outer(x, y) / np.outer(y, x), None, initial=largest)
     return math.tanh(math.log(largest) / 4)
 
 

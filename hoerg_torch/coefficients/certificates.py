@@ -89,7 +89,7 @@ def certificate_from(found: dict[str, Tensor], margin: Tensor, alpha: Tensor) ->
     unique, power = alpha * (found["mu"] + margin) < 1, alpha * (found["tau"] + margin) < 1
     walks = power & (alpha * (found["tau_left"] + found["tau_right"] + margin) < 1)
     rate = alpha * found["tau"]
-    shift = _best_shift(*(alpha * found[name] for name in ("mu", "rho", "nu")), unique)
+    shift = _best_shift(alpha * found["mu"], alpha * found["rho"], alpha * found["nu"], unique)
     return Certificate(unique, power, walks, torch.where(power, rate, rate.clamp(min=1)), *shift)
 
 
@@ -106,8 +106,8 @@ def optimal_shift(P: ArrayLike, *, check: bool = True) -> Shift:
     shift gives a contraction, and the result is (0, 1). P has shape (..., n, n, n), and both have (...).
 
     >>> sigma, rate = ho.optimal_shift(ho.example("P2"))
-    >>> sigma * 19, rate * 19
-    (tensor(12.0000, dtype=torch.float64), tensor(11.0000, dtype=torch.float64))
+    >>> sigma, rate
+    (tensor(0.6316, dtype=torch.float64), tensor(0.5789, dtype=torch.float64))
     """
     found, margin = _measure_with_margin(as_cubic(P), ("mu", "nu", "rho"), check)
     return _best_shift(found["mu"], found["rho"], found["nu"], found["mu"] + margin < 1)

@@ -46,7 +46,8 @@ def witness(P: ArrayLike, name: str, *, check: bool = True) -> Tensor:
     - "theta_max", "theta_min", "theta_mid": (j, k₁, k₂), for the columns [:, j, k₁] and [:, k₂, j];
     - "gamma": n zeros and ones that mark the minimising subset.
 
-    >>> ho.witness(ho.example("P1"), "tau")
+    >>> P = ho.from_unfolding([[0.5, 0.9, 0.5, 0.2], [0.5, 0.1, 0.5, 0.8]])
+    >>> ho.witness(P, "tau_left")
     tensor([1, 0, 1])
     """
     if not isinstance(name, str):

@@ -19,6 +19,11 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
+def slab_entries(device: torch.device) -> int:
+    """How many entries to produce and then consume at a time: few on a CPU, for its cache, and many elsewhere."""
+    return _SLAB_ENTRIES if device.type == "cpu" else 32 * _SLAB_ENTRIES
+
+
 def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device | str = "cpu") -> Tensor:
     """An empty tensor. A large one on the CPU asks for huge pages, as page faults can outlast the kernel."""
     tensor = torch.empty(tuple(shape), dtype=dtype, device=device)

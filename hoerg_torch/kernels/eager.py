@@ -43,7 +43,7 @@ def measure(
         if values is None:
             values, codes = _outputs(P, len(names), count, witness)
         values[:, span] = outcome.values
-        if codes is not None:
+        if codes is not None and outcome.witnesses is not None:
             codes[:, span] = outcome.witnesses
     if values is None:
         values, codes = _outputs(P, len(names), 0, witness)

@@ -48,7 +48,13 @@ def _requires_grad(x: Tensor) -> bool:
 
 
 def measure(
-    P: Tensor, names: tuple[str, ...], *, check: bool, witness: bool = False, sigma: Tensor | None = None, label: str = "P"
+    P: Tensor,
+    names: tuple[str, ...],
+    *,
+    check: bool,
+    witness: bool = False,
+    sigma: Tensor | None = None,
+    label: str = "P",
 ) -> tuple[Tensor, Tensor | None]:
     """Values and witness codes of shape (len(names), *batch); see `kernels.names`. Not differentiable."""
     P, sigma = P.detach(), None if sigma is None else sigma.detach()

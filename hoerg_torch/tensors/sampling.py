@@ -60,8 +60,7 @@ def describe_draw(
     n: int, distribution: str, concentration: float, density: float | None, seed: int | None, start: int
 ) -> Draw:
     """Check the arguments that define a stream."""
-    n = as_whole(n, "n", 1)
-    refuse_beyond(MAX_STATES, n, "a dense tensor", "it would have over 10⁹ entries")
+    n = drawable_size(n)
     if distribution not in DISTRIBUTIONS:
         raise ValueError(f"unknown distribution {distribution!r}; choose from {', '.join(DISTRIBUTIONS)}")
     if not 1e-300 <= _as_float(concentration, "concentration") <= 1e300:
@@ -75,6 +74,12 @@ def describe_draw(
     start = as_whole(start, "start", 0, 2**64)
     density = DEFAULT_DENSITY if density is None else float(density)
     return Draw(n, resolve_seed(seed), start, distribution, float(concentration), density)
+
+
+def drawable_size(n: int) -> int:
+    n = as_whole(n, "n", 1)
+    refuse_beyond(MAX_STATES, n, "a dense tensor", "it would have over 10⁹ entries")
+    return n
 
 
 def _as_float(value: object, name: str) -> float:

@@ -130,7 +130,9 @@ def flat_reference(n, number, seed, uniform):
     return weights / weights.sum(0)
 
 
-@pytest.mark.parametrize(("n", "dtype", "distribution"), [(3, F32, "dirichlet"), (5, F64, "dirichlet"), (3, F32, "uniform")])
+@pytest.mark.parametrize(
+    ("n", "dtype", "distribution"), [(3, F32, "dirichlet"), (5, F64, "dirichlet"), (3, F32, "uniform")]
+)
 @pytest.mark.parametrize("start", [0, 2**32 - 2, 2**63 + 5])
 def test_the_stream_follows_its_definition(device, n, dtype, distribution, start):
     seed = 0xFEDCBA9876543210

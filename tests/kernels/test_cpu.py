@@ -28,9 +28,13 @@ def test_coefficients_match_the_portable_path_bit_for_bit(n, dtype):
     torch.testing.assert_close(fused, portable, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("options", [{}, {"distribution": "uniform"}, {"concentration": 0.3}, {"distribution": "sparse"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"distribution": "uniform"}, {"concentration": 0.3}, {"distribution": "sparse"}]
+)
 def test_samples_match_the_portable_path_bit_for_bit(options):
-    draws = [under(b, lambda: ho.random_stochastic(3, (700,), seed=1, start=3, **options)) for b in ("numba", "portable")]
+    draws = [
+        under(b, lambda: ho.random_stochastic(3, (700,), seed=1, start=3, **options)) for b in ("numba", "portable")
+    ]
     assert torch.equal(*draws)
 
 

@@ -192,9 +192,7 @@ def delta_across_columns(
     return results.refused.value
 
 
-def _overlap_tile(
-    spec: Spec, columns: _SortedColumns, a: Index, b: Index, height: int
-) -> list[list[Value]]:
+def _overlap_tile(spec: Spec, columns: _SortedColumns, a: Index, b: Index, height: int) -> list[list[Value]]:
     """The overlaps of `height` columns from a with the block that starts at b."""
     lefts, rights, starts = columns.column(a), columns.column(b), range(0, columns.width, spec.lanes)
     totals = [[Variable(spec.full(0)) for _ in starts] for _ in range(height)]

@@ -26,7 +26,9 @@ from hoerg_torch.kernels.cpu.spread import RowReader, Spread
 from hoerg_torch.kernels.names import BIRKHOFF, spread_families
 
 
-def _slices(spec: Spec, P: Pointer, family: str, first: Index, last: Index | None) -> tuple[RowReader, RowReader | None]:
+def _slices(
+    spec: Spec, P: Pointer, family: str, first: Index, last: Index | None
+) -> tuple[RowReader, RowReader | None]:
     """Readers with slice first + lane in each lane; slice s is number s % n of tensor s // n.
 
     The lanes may run into the next tensor, and those from `last` on read the uniform tensor or repeat

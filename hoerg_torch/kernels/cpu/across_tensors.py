@@ -114,7 +114,9 @@ class _Block:
                     total.value += entry
             check.see_sum(total.value)
 
-    def spreads(self, family: str, names: list[str], check: Check | None, tick: Callable[[], None]) -> dict[str, Extreme]:
+    def spreads(
+        self, family: str, names: list[str], check: Check | None, tick: Callable[[], None]
+    ) -> dict[str, Extreme]:
         extremes = self._spread.start(names, self._witness)
         for fixed in loop(0, self._depth, unroll_up_to=3):
             self._spread.load(*self._slices(family, fixed), check)

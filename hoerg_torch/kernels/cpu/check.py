@@ -93,9 +93,7 @@ class Results:
                 store(self._witnesses, self._stride * row + at, code.to(INT64))
 
 
-def check_only(
-    spec: Spec, first: Integer, last: Integer, P: Pointer, values: Pointer, tolerance: Double
-) -> Value:
+def check_only(spec: Spec, first: Integer, last: Integer, P: Pointer, values: Pointer, tolerance: Double) -> Value:
     results = Results(spec, ("defect",), values, values, last, tolerance)
     for item in loop(first, last):
         results.write(item, tensor_defect(spec, P + item * spec.n**3), {})

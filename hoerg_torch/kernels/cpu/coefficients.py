@@ -48,7 +48,9 @@ def _group_by_kernel(names: tuple[str, ...], n: int, depth: int) -> dict[str, li
     return groups
 
 
-def _run(kind: str, P: Tensor, names: tuple[str, ...], tolerance: float, witness: bool, sigma: Tensor | None) -> Measured:
+def _run(
+    kind: str, P: Tensor, names: tuple[str, ...], tolerance: float, witness: bool, sigma: Tensor | None
+) -> Measured:
     count, n, depth, _ = P.shape
     lanes = machine().vector_bytes // P.element_size()
     work = sum(operation_count(name, n, depth) for name in names)
@@ -72,7 +74,9 @@ def _run(kind: str, P: Tensor, names: tuple[str, ...], tolerance: float, witness
         refused = launch(kernel, items, work, *arguments, grain=lanes)
     elif shared:
         emitter = delta_across_columns if kind == "delta" else birkhoff_across_slices
-        refused = launch(load(emitter, n, P.dtype, names=names, witness=witness), items, work // parts, *arguments, parts)
+        refused = launch(
+            load(emitter, n, P.dtype, names=names, witness=witness), items, work // parts, *arguments, parts
+        )
     else:
         kernel = load(spread_across_slices, n, P.dtype, names=names, witness=witness)
         refused = launch(kernel, items, work // parts, *arguments, grain=lanes)

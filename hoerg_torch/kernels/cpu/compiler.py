@@ -94,7 +94,9 @@ _kernels: dict[tuple[object, ...], Kernel] = {}
 _compiling = threading.RLock()
 if hasattr(os, "register_at_fork"):
     # A child forked during a compilation would inherit Numba's locks, held for ever.
-    os.register_at_fork(before=_compiling.acquire, after_in_parent=_compiling.release, after_in_child=_compiling.release)
+    os.register_at_fork(
+        before=_compiling.acquire, after_in_parent=_compiling.release, after_in_child=_compiling.release
+    )
 
 
 def load(emitter: Emitter, n: int, dtype: torch.dtype, **constants: object) -> Kernel:
@@ -140,9 +142,9 @@ def _build(emitter: Emitter, spec: Spec, constants: dict[str, object]) -> Kernel
 def _compile(function: Callable[..., Any], signature: Any) -> Callable[..., int]:
     jit = functools.partial(numba.njit, signature, nogil=True, no_cfunc_wrapper=True, error_model="numpy")
     try:
-        return jit(cache=True)(function)  # type: ignore[no-any-return]
+        return jit(cache=True)(function)
     except Exception:  # Nowhere to write, a full disk or a damaged cache; a real fault is raised again below.
-        return jit(cache=False)(function)  # type: ignore[no-any-return]
+        return jit(cache=False)(function)
 
 
 def _trace(builder: ir.IRBuilder, words: list[ir.Value], kinds: list[str], spec: Spec, body: Emitter) -> ir.Value:

@@ -117,7 +117,9 @@ def shared_tensor(
         which, start = item // groups, item % groups * lanes * _GROUPS
         tensor = P + which * n**3
         for group in range(_GROUPS):
-            picks = [(which * repeats + minimum(start + group * lanes + lane, repeats - 1)) * n for lane in range(lanes)]
+            picks = [
+                (which * repeats + minimum(start + group * lanes + lane, repeats - 1)) * n for lane in range(lanes)
+            ]
             transpose_in(spec, [x + pick for pick in picks], n, xs[group])
             transpose_in(spec, [y + pick for pick in picks], n, ys[group])
         for first_row, rows in chunks(n, outputs):

@@ -79,6 +79,7 @@ class Value:
     __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", swap=True)
     __truediv__ = _arithmetic("fdiv", "")
     __floordiv__, __mod__ = _arithmetic("", "udiv"), _arithmetic("", "urem")
+    __rfloordiv__, __rmod__ = _arithmetic("", "udiv", swap=True), _arithmetic("", "urem", swap=True)
     __and__, __or__, __xor__ = _arithmetic("", "and_"), _arithmetic("", "or_"), _arithmetic("", "xor")
     __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "lshr")
     __lt__, __le__, __gt__, __ge__ = (_comparison(operator) for operator in ("<", "<=", ">", ">="))
@@ -252,10 +253,10 @@ def _keep_rolled(module: ir.Module) -> ir.MDValue:
 
 def loop(start: Index, stop: Index, step: Index = 1, *, unroll_up_to: int = 1) -> Iterator[Index]:
     """Iterate like `range` at run time. A short range known at compile time is unrolled."""
-    if isinstance(start, int) and isinstance(stop, int) and isinstance(step, int):
-        if len(range(start, stop, step)) <= unroll_up_to:
-            yield from range(start, stop, step)
-            return
+    known = [bound for bound in (start, stop, step) if isinstance(bound, int)]
+    if len(known) == 3 and len(range(*known)) <= unroll_up_to:
+        yield from range(*known)
+        return
     counter = Variable(integer(start))
     with repeat_while(lambda: counter.value < stop):
         index = counter.value

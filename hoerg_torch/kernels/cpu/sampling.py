@@ -31,7 +31,6 @@ from hoerg_torch.kernels.cpu.emit import (
     when,
     where,
 )
-
 from hoerg_torch.kernels.cpu.launch import launch
 from hoerg_torch.kernels.cpu.memory import Pointer, Vectors
 

@@ -6,7 +6,17 @@ import math
 from collections.abc import Callable
 
 from hoerg_torch.kernels.cpu.compiler import Spec
-from hoerg_torch.kernels.cpu.emit import Index, Value, Variable, integer, intrinsic, loop, maximum, minimum, repeat_while
+from hoerg_torch.kernels.cpu.emit import (
+    Index,
+    Value,
+    Variable,
+    integer,
+    intrinsic,
+    loop,
+    maximum,
+    minimum,
+    repeat_while,
+)
 from hoerg_torch.kernels.cpu.memory import Vectors
 from hoerg_torch.kernels.cpu.pairs import Extreme
 

@@ -16,7 +16,11 @@ class TensorArithmetic:
         self.single = dtype == torch.float32
         self._real, self._integer = dtype, torch.int32 if self.single else torch.int64
 
-    where, sqrt = staticmethod(torch.where), staticmethod(exact_sqrt)
+    def where(self, condition: Tensor, then: Tensor, otherwise: Tensor) -> Tensor:
+        return torch.where(condition, then, otherwise)
+
+    def sqrt(self, real: Tensor) -> Tensor:
+        return exact_sqrt(real)
 
     def real(self, nonnegative_integer: Tensor) -> Tensor:
         return nonnegative_integer.to(self._real)

@@ -1,0 +1,104 @@
+"""`hoerg study`."""
+
+from __future__ import annotations
+
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+import click
+
+from hoerg_torch.cli.output import json_option, note, print_json, print_table
+from hoerg_torch.coefficients.evaluation import COEFFICIENTS
+from hoerg_torch.studies.criteria import CRITERIA
+from hoerg_torch.studies.folder import RESULTS
+from hoerg_torch.studies.run import run_study
+from hoerg_torch.studies.settings import DEFAULT_COEFFICIENTS, DTYPES
+from hoerg_torch.studies.study import Study, report
+
+
+def _count(text: str) -> int:
+    try:
+        number = Decimal(text)
+        if number == number.to_integral_value() and abs(number) < 10**30:
+            return int(number)
+    except (InvalidOperation, ArithmeticError):
+        pass
+    raise ValueError(f"{text!r} is not a whole number, such as 10000 or 1e6")
+
+
+def _names(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> list[str]:
+    return [name.strip() for text in given for name in text.split(",") if name.strip()]
+
+
+@click.command()
+@click.option("--n", "sizes", default="2-10", help="Sizes, such as 5, 2-10 or 3,5,8-12.")
+@click.option("--samples", type=_count, default="10000", metavar="COUNT", help="For each size and distribution.")
+@click.option("--seed", type=int, default=0)
+@click.option("--out", metavar="DIR", help="Folder for the rows, summary and figures. Without it nothing is kept.")
+@click.option(
+    "--coefficients",
+    multiple=True,
+    default=[",".join(DEFAULT_COEFFICIENTS)],
+    callback=_names,
+    metavar="NAMES",
+    help=f"Any of {', '.join(COEFFICIENTS)}, with commas between.",
+)
+@click.option(
+    "--distribution",
+    "distributions",
+    multiple=True,
+    default=["dirichlet"],
+    callback=_names,
+    help="dirichlet, dirichlet:CONCENTRATION, uniform or sparse:DENSITY. Repeat it for a grid.",
+)
+@click.option("--dtype", type=click.Choice(list(DTYPES)), default="float32")
+@click.option("--inequality", "inequalities", multiple=True, help="Count violations of, say, 'tau <= tau_birkhoff'.")
+@click.option("--summary-only", is_flag=True, help="Keep no rows.")
+@click.option("--no-figures", is_flag=True, help="Draw no figures.")
+@click.option("--chunk-size", type=_count, metavar="COUNT", help="Tensors in a unit of work. It never changes a row.")
+@click.option("--device", default="auto", help="A PyTorch device; auto takes a GPU where there is one.")
+@click.option("--quiet", is_flag=True, help="Show no progress bar.")
+@json_option
+def study(as_json: bool, quiet: bool, no_figures: bool, **options: Any) -> None:
+    """Measure random tensors, and count what each criterion certifies.
+
+    The same command resumes an interrupted study, and more samples extend it.
+    """
+    is_kept = options["out"] is not None
+    options["summary_only"] |= not is_kept
+    try:
+        result = run_study(progress=not quiet, figures=is_kept and not no_figures, **options)
+    except KeyboardInterrupt:
+        note("\nInterrupted. The same command resumes the study." if is_kept else "\nInterrupted.")
+        raise SystemExit(130) from None
+    if as_json:
+        print_json(report(result))
+    else:
+        _print_tables(result)
+    if is_kept:
+        note(f"\nIn {options['out']}: {', '.join(name for name in RESULTS if (result.path / name).exists())}")
+
+
+def _print_tables(result: Study) -> None:
+    summary, settings = result.summary, result.settings
+    keys = ["distribution", "n"] if len(settings.distributions) > 1 else ["n"]
+    if criteria := list(summary[0]["certified"]):
+        click.echo(f"Share of {settings.samples:,} tensors certified to have one stationary distribution")
+        shares = ([*map(c.get, keys), *(_percent(c["certified"][name]["share"]) for name in criteria)] for c in summary)
+        print_table([*keys, *(CRITERIA[name].label for name in criteria)], shares)
+        click.echo()
+    click.echo("Means")
+    means = ([*map(cell.get, keys), *(column["mean"] for column in cell["columns"].values())] for cell in summary)
+    print_table([*keys, *settings.columns], means)
+    for text in settings.inequalities:
+        found = [cell["inequalities"][text] for cell in summary]
+        violations, rounded = (sum(counts[key] for counts in found) for key in ("violations", "within_rounding"))
+        aside = f" ({rounded:,} more rows fail only within rounding)" if rounded else ""
+        click.echo(f"\n{text}: {violations:,} violations in {result.done:,} tensors{aside}")
+
+
+def _percent(share: float) -> str:
+    """A rare event must not print as none, nor a rare failure as all."""
+    if 0 < share < 1e-4:
+        return f"{100 * share:.1e}%"
+    return ">99.99%" if 0.9999 < share < 1 else f"{share:.2%}"

@@ -1,0 +1,34 @@
+"""Which device to use when the user names none, and whether a named one exists."""
+
+from __future__ import annotations
+
+import torch
+
+_worker_number: int | None = None
+
+
+def claim_for_worker(number: int) -> None:
+    """Make this process prefer a GPU of its own among those of the machine."""
+    global _worker_number
+    _worker_number = number
+
+
+def parse_device(name: str | torch.device) -> torch.device:
+    try:
+        return torch.device(name)
+    except (RuntimeError, TypeError):
+        raise ValueError(f'device must be "auto" or a PyTorch device such as "cpu" or "cuda", not {name!r}') from None
+
+
+def resolve_device(name: str | torch.device) -> torch.device:
+    """A device that works here; "auto" is a CUDA device if there is one, and the CPU otherwise."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    device = parse_device(name)
+    try:
+        torch.zeros(1, device=device).item()
+    except (AssertionError, ImportError, RuntimeError) as error:
+        raise ValueError(f"the device {device} is not available: {str(error).splitlines()[0]}") from None
+    if device.type == "cuda" and device.index is None and _worker_number is not None:
+        return torch.device("cuda", _worker_number % torch.cuda.device_count())
+    return device

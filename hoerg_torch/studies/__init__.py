@@ -1,0 +1,1 @@
+"""Monte Carlo studies: plan chunks, run them, store, summarise and plot."""

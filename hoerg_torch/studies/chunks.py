@@ -1,0 +1,99 @@
+"""The unit of work: draw a range of one cell's tensors, and measure them. Any process can do one."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hoerg_torch.coefficients.evaluation import evaluate
+from hoerg_torch.kernels.batches import slab_entries
+from hoerg_torch.kernels.devices import resolve_device
+from hoerg_torch.kernels.names import operation_count
+from hoerg_torch.studies import parts
+from hoerg_torch.studies.settings import Cell, Settings
+from hoerg_torch.studies.statistics import Array
+from hoerg_torch.studies.tally import Span, Tally, tally_rows
+
+Function: TypeAlias = Callable[[Tensor], Any]
+
+MAX_CHUNK_SIZE = 1 << 24
+_USUAL_ROWS, _USUAL_WORK = 1 << 17, 1 << 34
+
+
+class Chunk(NamedTuple):
+    cell: Cell
+    start: int
+    stop: int
+
+
+class Outcome(NamedTuple):
+    chunk: Chunk
+    tally: Tally
+    parquet: bytes | None
+
+
+def plan(settings: Settings, done: Mapping[Cell, list[Span]], chunk_size: int | None) -> Iterator[Chunk]:
+    """The chunks that are missing. Cells advance together, so an unfinished study covers the whole grid."""
+
+    def missing(cell: Cell) -> Iterator[Chunk]:
+        size, reached = chunk_size or _usual_size(settings, cell.n), 0
+        for start, stop in [*done[cell], (settings.samples, settings.samples)]:
+            yield from (Chunk(cell, first, min(first + size, start)) for first in range(reached, start, size))
+            reached = stop
+
+    return heapq.merge(*map(missing, settings.cells), key=lambda chunk: chunk.start)
+
+
+def _usual_size(settings: Settings, n: int) -> int:
+    """A power of two that takes a core a second or less."""
+    work = 16 * n**3 + sum(operation_count(name, n, n) for name in settings.coefficients)
+    if settings.solver:
+        work += 1024 * n**3
+    return min(_USUAL_ROWS, 1 << max(0, (_USUAL_WORK // work).bit_length() - 1))
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs besides the chunk."""
+
+    settings: Settings
+    function: Function | None
+    device: str
+
+    def run(self, chunk: Chunk) -> Outcome:
+        rows = self._measure(chunk, resolve_device(self.device))
+        parquet = None if self.settings.summary_only else parts.encode(self.settings, chunk.cell, chunk.start, rows)
+        return Outcome(chunk, tally_rows(self.settings, chunk.cell.n, chunk.start, rows), parquet)
+
+    def _measure(self, chunk: Chunk, device: torch.device) -> dict[str, Array]:
+        settings, step = self.settings, max(1, slab_entries(device) // chunk.cell.n**3)
+        slabs = []
+        for start in range(chunk.start, chunk.stop, step) if settings.coefficients or self.function else ():
+            P = settings.draw(chunk.cell, start, min(step, chunk.stop - start), device)
+            found = evaluate(P, settings.coefficients, check=False)
+            slab = {name: values.cpu().numpy() for name, values in found.items()}
+            if self.function is not None:
+                slab |= apply_function(self.function, P, settings.function_columns)
+            slabs.append(slab)
+        return {name: np.concatenate([slab[name] for slab in slabs]) for name in (slabs[0] if slabs else ())}
+
+
+def apply_function(function: Function, P: Tensor, expected: tuple[str, ...] | None = None) -> dict[str, Array]:
+    """The columns that a user's function gives for a batch, in float64."""
+    result, own_name = function(P), getattr(function, "__name__", "")
+    named = result if isinstance(result, Mapping) else {own_name if own_name.isidentifier() else "value": result}
+    if expected is not None and set(named) != set(expected):
+        raise ValueError(f"function must always return the columns {list(expected)}, but returned {list(named)}")
+    columns = {}
+    for name, values in named.items():
+        column = np.array(values.detach().cpu().double().numpy() if isinstance(values, Tensor) else values, float)
+        if column.shape != (len(P),):
+            raise ValueError(f"function must give {len(P)} numbers for {len(P)} tensors, but {name} is {column.shape}")
+        columns[name] = column
+    return columns

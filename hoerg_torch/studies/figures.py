@@ -1,0 +1,83 @@
+"""A study's figures. They are drawn from tallies, so their cost does not grow with the number of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from hoerg_torch.studies.criteria import CRITERIA, PANELS
+from hoerg_torch.studies.settings import Cell
+from hoerg_torch.studies.statistics import Histogram
+from hoerg_torch.studies.tally import PIXELS, Tally
+
+_AXIS_LABELS = {"tau": "τ", "tau_birkhoff": "τ_H", "delta": "2 − 2δ"}
+_MOST_MARKERS = 200_000
+
+
+def scatter_figure(tallies: Mapping[Cell, Tally]) -> Figure:
+    filled = {cell: tally for cell, tally in tallies.items() if tally.panels}
+    if not filled:
+        raise ValueError("the scatter panels need rows with at least two of tau, tau_birkhoff and delta")
+    panels = [panel for panel in PANELS if ":".join(panel) in next(iter(filled.values())).panels]
+    sizes, total = [cell.n for cell in filled], sum(tally.rows for tally in filled.values())
+    colours = ScalarMappable(Normalize(min(sizes) - 0.5, max(sizes) + 0.5), colormaps["viridis"])
+    figure = Figure(figsize=(3.9 * len(panels) + 1, 4.2), layout="constrained")
+    for axes, (across, up) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        _draw_panel(axes, [(cell.n, tally.panels[f"{across}:{up}"]) for cell, tally in filled.items()], colours)
+        axes.set(xlabel=_AXIS_LABELS[across], ylabel=_AXIS_LABELS[up], xlim=(0, 2.04), ylim=(0, 2.04))
+    ticks = MaxNLocator(integer=True, min_n_ticks=1)
+    figure.colorbar(colours, ax=figure.axes, label="mean n of the tensors at a point", ticks=ticks, aspect=30)
+    figure.suptitle(f"{total:,} random tensors; a value below 1 is a certificate")
+    return figure
+
+
+def _draw_panel(axes: Axes, histograms: list[tuple[int, Histogram]], colours: ScalarMappable) -> None:
+    """Hue shows n, and opacity the logarithm of the count, so that a single tensor stays visible among millions."""
+    counts, size_totals = np.zeros(PIXELS**2), np.zeros(PIXELS**2)
+    for n, histogram in histograms:
+        counts[histogram.keys] += histogram.counts
+        size_totals[histogram.keys] += n * histogram.counts
+    if counts.sum() <= _MOST_MARKERS:
+        occupied = np.flatnonzero(counts)
+        across, up = (np.array(np.divmod(occupied, PIXELS)) + 0.5) * 2 / PIXELS
+        area = np.clip(400 / counts.sum() ** 0.5, 2, 16)
+        axes.scatter(across, up, area, colours.to_rgba(size_totals[occupied] / counts[occupied]), linewidths=0)
+    else:
+        image = np.asarray(colours.to_rgba(size_totals / counts.clip(1)))
+        image[:, 3] = np.where(counts > 0, 0.4 + 0.6 * np.log(counts.clip(1)) / np.log(counts.max() + 1), 0)
+        pixels = image.reshape(PIXELS, PIXELS, 4).swapaxes(0, 1)
+        axes.imshow(pixels, origin="lower", extent=(0, 2, 0, 2), aspect="auto", interpolation="nearest")
+    axes.axline((0, 0), slope=1, color="0.3", linewidth=0.7)
+    for line in (axes.axhline, axes.axvline):
+        line(1, color="0.5", linewidth=0.7, linestyle="--")
+
+
+def certified_figure(summary: list[dict[str, Any]]) -> Figure:
+    if not summary or not summary[0]["certified"]:
+        raise ValueError("this study has no rows of a coefficient that certifies")
+    distributions = list(dict.fromkeys(cell["distribution"] for cell in summary))
+    across = min(3, len(distributions))
+    down = -(-len(distributions) // across)
+    figure = Figure(figsize=(4.6 * across + 1.2, 3.8 * down), layout="constrained")
+    for position, distribution in enumerate(distributions):
+        axes = figure.add_subplot(down, across, position + 1)
+        cells = [cell for cell in summary if cell["distribution"] == distribution]
+        for name, marker in zip(cells[0]["certified"], "os^vDPX<>", strict=False):
+            shares = (
+                100 * np.array([[c["certified"][name]["share"], *c["certified"][name]["interval"]] for c in cells]).T
+            )
+            style: dict[str, Any] = {"marker": marker, "markersize": 4, "capsize": 2, "label": CRITERIA[name].label}
+            axes.errorbar([cell["n"] for cell in cells], shares[0], abs(shares[1:] - shares[0]), **style)
+        axes.set(title=distribution, xlabel="n", ylabel="certified (%), with 95% interval", ylim=(-3, 103))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.grid(alpha=0.3)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")
+    return figure

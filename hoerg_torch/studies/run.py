@@ -1,0 +1,144 @@
+"""Runs a study: checks the request, then draws, measures and stores whatever is missing."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from hoerg_torch.coefficients.evaluation import known_names, refuse_too_large
+from hoerg_torch.kernels.devices import resolve_device
+from hoerg_torch.studies import folder
+from hoerg_torch.studies.chunks import MAX_CHUNK_SIZE, Chunk, Function, Job, Outcome, apply_function, plan
+from hoerg_torch.studies.inequalities import Inequality
+from hoerg_torch.studies.settings import (
+    DEFAULT_COEFFICIENTS,
+    DTYPES,
+    MAX_SAMPLES,
+    Settings,
+    canonical_distribution,
+    parse_sizes,
+)
+from hoerg_torch.studies.study import Study, write_results
+from hoerg_torch.tensors.inputs import as_whole
+
+
+def run_study(
+    sizes: int | str | Iterable[int],
+    samples: int,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    seed: int = 0,
+    coefficients: str | Iterable[str] = DEFAULT_COEFFICIENTS,
+    distributions: str | Iterable[str] = "dirichlet",
+    dtype: torch.dtype = torch.float32,
+    function: Function | None = None,
+    inequalities: str | Iterable[str] = (),
+    summary_only: bool = False,
+    figures: bool | None = None,
+    chunk_size: int | None = None,
+    device: str | torch.device = "auto",
+    progress: bool = False,
+) -> Study:
+    """Measure `samples` random tensors for each size and distribution. The same call resumes or extends a study.
+
+    Args:
+        sizes: the values of n, as numbers or as text such as "2-10".
+        out: the study's folder. Without one, a temporary folder lasts as long as the result.
+        coefficients: names that `evaluate` takes.
+        distributions: any of "dirichlet", "dirichlet:CONCENTRATION", "uniform" and "sparse:DENSITY".
+        function: maps a batch of shape (m, n, n, n) to m numbers, or to a dictionary of such columns.
+        inequalities: texts such as "tau <= tau_birkhoff", whose violations are counted.
+        summary_only: keep no rows.
+        figures: whether to save the figures; by default, if there is an `out`.
+        chunk_size: tensors in each unit of work and each file. It never changes a row.
+        device: where to draw and measure; "auto" takes a GPU where there is one.
+
+    >>> study = ho.run_study([2, 3], 1000, inequalities="tau <= tau_birkhoff")
+    >>> [cell["inequalities"]["tau <= tau_birkhoff"]["violations"] for cell in study.summary]
+    [0, 0]
+    """
+    settings = Settings(
+        sizes=parse_sizes(sizes),
+        samples=as_whole(samples, "samples", 1, MAX_SAMPLES + 1),
+        seed=as_whole(seed, "seed", 0, 2**64),
+        distributions=tuple(dict.fromkeys(map(canonical_distribution, _several(distributions)))),
+        dtype=_dtype_name(dtype),
+        coefficients=known_names(coefficients),
+        solver=None,
+        function=None,
+        function_columns=(),
+        inequalities=(),
+        summary_only=bool(summary_only),
+    )
+    chunk_size = None if chunk_size is None else as_whole(chunk_size, "chunk_size", 1, MAX_CHUNK_SIZE + 1)
+    settings = _completed(settings, function, _several(inequalities), resolve_device(device))
+    with ExitStack() as on_failure:
+        path = Path(tempfile.mkdtemp(prefix="hoerg-") if out is None else out).expanduser().absolute()
+        if out is None:
+            on_failure.callback(shutil.rmtree, path, ignore_errors=True)
+        with folder.writing(path, settings) as writer:
+            job = Job(writer.settings, function, str(device))
+            chunks = plan(writer.settings, {cell: tally.spans for cell, tally in writer.tallies.items()}, chunk_size)
+            _store_all(writer, _run_here(job, chunks), progress)
+            study = Study(path, writer.settings, writer.tallies)
+            write_results(study, out is not None if figures is None else figures)
+        weakref.finalize(study, on_failure.pop_all().close)
+    return study
+
+
+def _several(texts: str | Iterable[str]) -> list[str]:
+    return [texts] if isinstance(texts, str) else list(texts)
+
+
+def _dtype_name(dtype: Any) -> str:
+    name = str(dtype).removeprefix("torch.")
+    if name not in DTYPES:
+        raise ValueError(f"a study's dtype must be float32 or float64, not {dtype}")
+    return name
+
+
+def _completed(
+    settings: Settings, function: Function | None, inequalities: list[str], device: torch.device
+) -> Settings:
+    """Add what depends on the other settings, and refuse what cannot run, before any file is made."""
+    refuse_too_large(settings.sizes[-1], settings.coefficients)
+    if not settings.distributions:
+        raise ValueError("a study needs at least one distribution")
+    if function is not None:
+        columns = tuple(apply_function(function, settings.draw(settings.cells[0], 0, 2, device)))
+        for name in columns:
+            if not isinstance(name, str) or name in ("n", "index", "distribution", *settings.columns):
+                raise ValueError(f"function cannot name a column {name!r}: it must be text, and not a name in use")
+        function_name = getattr(function, "__qualname__", type(function).__name__)
+        settings = dataclasses.replace(settings, function=function_name, function_columns=columns)
+    if not settings.columns:
+        raise ValueError("a study needs something to measure: coefficients, a solver or a function")
+    texts = dict.fromkeys(Inequality(text, settings.columns).text for text in inequalities)
+    return dataclasses.replace(settings, inequalities=tuple(texts))
+
+
+def _run_here(job: Job, chunks: Iterator[Chunk]) -> Generator[Outcome, None, None]:
+    yield from map(job.run, chunks)
+
+
+def _store_all(writer: folder.Writer, outcomes: Generator[Outcome, None, None], progress: bool) -> None:
+    from tqdm import tqdm
+
+    total, done = writer.settings.samples * len(writer.tallies), sum(tally.rows for tally in writer.tallies.values())
+    if done < total:  # The results of a shorter study would pass for those of this one.
+        for name in (folder.SUMMARY, folder.SCATTER, folder.CERTIFIED):
+            (writer.folder / name).unlink(missing_ok=True)
+    bar = tqdm(total=total, initial=done, unit=" tensors", unit_scale=True, smoothing=0.02, disable=not progress)
+    with closing(outcomes), bar:
+        for outcome in outcomes:
+            writer.store(outcome)
+            bar.update(outcome.tally.rows)

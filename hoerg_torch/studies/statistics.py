@@ -1,0 +1,100 @@
+"""Summaries of bounded size that merge exactly, so that they do not depend on how rows were cut into chunks."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, Any]
+
+_DROPPED_BITS = 11  # Of float32's 23, which leaves buckets 2⁻¹² wide, relatively.
+_SCALE = 1130  # Every piece of a float64 is a whole multiple of 2**-_SCALE.
+
+
+def _no_integers() -> Array:
+    return np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Counts for the integer keys that occurred, in increasing order of key."""
+
+    keys: Array = field(default_factory=_no_integers)
+    counts: Array = field(default_factory=_no_integers)
+
+    @staticmethod
+    def of(keys: Array) -> Histogram:
+        distinct, counts = np.unique(keys, return_counts=True)
+        return Histogram(distinct.astype(np.int64), counts.astype(np.int64))
+
+    def __add__(self, other: Histogram) -> Histogram:
+        keys, counts = np.concatenate([self.keys, other.keys]), np.concatenate([self.counts, other.counts])
+        if not (len(self.keys) and len(other.keys)):
+            return Histogram(keys, counts)
+        order = keys.argsort(kind="stable")
+        firsts = np.flatnonzero(np.diff(keys[order], prepend=keys.min() - 1))
+        return Histogram(keys[order[firsts]], np.add.reduceat(counts[order], firsts))
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The finite values of one column. The extremes are (value, index) and (−value, index), so `min` merges both."""
+
+    histogram: Histogram = field(default_factory=Histogram)
+    scaled_total: int = 0
+    least: tuple[float, int] = (math.inf, -1)
+    negated_most: tuple[float, int] = (math.inf, -1)
+
+    @staticmethod
+    def of(values: Array, start: int) -> Distribution:
+        is_finite = np.isfinite(values)
+        places = None if is_finite.all() else np.flatnonzero(is_finite)
+        values = values if places is None else values[places]
+        if not len(values):
+            return Distribution()
+        low, high = int(values.argmin()), int(values.argmax())
+        first, second = (start + (place if places is None else int(places[place])) for place in (low, high))
+        histogram = Histogram.of(_bucket(values))
+        return Distribution(histogram, _exact_sum(values), (float(values[low]), first), (-float(values[high]), second))
+
+    def __add__(self, other: Distribution) -> Distribution:
+        extremes = min(self.least, other.least), min(self.negated_most, other.negated_most)
+        return Distribution(self.histogram + other.histogram, self.scaled_total + other.scaled_total, *extremes)
+
+    @property
+    def count(self) -> int:
+        return int(self.histogram.counts.sum())
+
+    @property
+    def mean(self) -> float:
+        return float(Fraction(self.scaled_total, self.count << _SCALE))
+
+    def quantile(self, share: float) -> float:
+        """The least value with this share of the rows at or below it, rounded to 13 significant bits."""
+        place = np.searchsorted(self.histogram.counts.cumsum(), math.ceil(Fraction(str(share)) * self.count))
+        key = int(self.histogram.keys[place])
+        value = math.copysign(np.array(abs(key) << _DROPPED_BITS, np.int32).view(np.float32).item(), key)
+        return min(max(value, self.least[0]), -self.negated_most[0])
+
+
+def _bucket(values: Array) -> Array:
+    with np.errstate(over="ignore"):
+        bits = values.astype(np.float32).view(np.int32)
+    magnitude = ((bits & 0x7FFFFFFF) + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS
+    return np.where(bits < 0, -magnitude, magnitude)
+
+
+def _exact_sum(values: Array) -> int:
+    """Mantissas are added for each exponent, in pieces so short that float64 adds 2²⁶ of them exactly."""
+    is_single = values.dtype == np.float32
+    rest, exponents = np.frexp(values if is_single else values.astype(np.float64))
+    lowest, total = int(exponents.min()), 0
+    for digits in (27,) if is_single else (27, 54):
+        whole = np.trunc(rest := rest * 2.0**27)
+        sums, rest = np.bincount(exponents - lowest, whole), rest - whole
+        total += sum(int(sums[place]) << (_SCALE + lowest + int(place) - digits) for place in np.flatnonzero(sums))
+    return total
