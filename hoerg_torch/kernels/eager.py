@@ -73,6 +73,11 @@ def contract(P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
     tail = (n, n) if y is None else (n,)
     if math.prod(batch) == 0:
         return P.new_empty((*batch, *tail), dtype=dtype)
+    kernels = choose(P.device, 16 * math.prod(batch) * n**3)
+    if P.dtype == dtype and all(v is None or (v.is_contiguous() and not v.is_neg()) for v in (P, x, y)):
+        flat_x = x.view(-1, 1, n)
+        flat_y = None if y is None else flat_x if y is x else y.view(-1, 1, n)
+        return kernels.contract(P.view(-1, n, n, n), flat_x, flat_y).view(*batch, *tail)
     # Axes along which P only repeats are moved last, where kernels reuse one tensor for many vectors.
     shared = [axis for axis, size in enumerate(batch) if size > 1 and P.stride(axis) == 0]
     own = len(batch) - len(shared)
@@ -80,7 +85,6 @@ def contract(P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
     vectors = [v.movedim(shared, moved) if shared else v for v in ([x] if y is None or y is x else [x, y])]
     if shared:
         P = P.movedim(shared, moved)[(slice(None),) * own + (0,) * len(shared)]
-    kernels = choose(P.device, 16 * math.prod(batch) * n**3)
     inner_batch, out = vectors[0].shape[:-1], None
     repeats = math.prod(inner_batch[own:])
     for span, (slab, *flat) in slabs([P, *vectors], own, dtype, repeats * math.prod(tail)):

@@ -19,7 +19,7 @@ from hoerg_torch.studies.statistics import Histogram
 from hoerg_torch.studies.tally import PIXELS, Tally
 
 _AXIS_LABELS = {"tau": "τ", "tau_birkhoff": "τ_H", "delta": "2 − 2δ"}
-_MOST_MARKERS = 200_000
+_MOST_MARKERS = 20_000
 
 
 def scatter_figure(tallies: Mapping[Cell, Tally]) -> Figure:

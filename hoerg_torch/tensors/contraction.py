@@ -12,7 +12,7 @@ from hoerg_torch.kernels.batches import slabs, working_dtype
 from hoerg_torch.kernels.portable.contraction import contract_whole
 from hoerg_torch.kernels.portable.tiles import tiles
 from hoerg_torch.tensors.checks import checked
-from hoerg_torch.tensors.inputs import ArrayLike, as_cubic, as_vector, common_batch, widened
+from hoerg_torch.tensors.inputs import ArrayLike, as_cubic, as_vector, common_batch, spread_over, widened
 
 _SMALL = 1 << 15
 
@@ -46,13 +46,12 @@ def collapse(P: ArrayLike, x: ArrayLike, *, check: bool = False) -> Tensor:
 
 def dense_product(P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
     """Pxy or, with no y, Px, for operands that are already converted."""
-    n = P.shape[-1]
     batch = common_batch(P=P.shape[:-3], x=x.shape[:-1], y=() if y is None else y.shape[:-1])
     if not ops.is_plain(P, x, y) or ops.wants_gradient(P, x, y):
         return contract_whole(widened(P), x, y)
-    first = x.detach().expand(*batch, n)
-    second = None if y is None else first if y is x else y.detach().expand(*batch, n)
-    return eager.contract(P.detach().expand(*batch, n, n, n), first, second)
+    first = spread_over(x, batch, 1)
+    second = None if y is None else first if y is x else spread_over(y, batch, 1)
+    return eager.contract(spread_over(P, batch, 3), first, second)
 
 
 def norm(P: ArrayLike) -> Tensor:

@@ -93,7 +93,8 @@ def as_like(value: ArrayLike, name: str, like: Tensor) -> Tensor:
     dtype = working_dtype(like.dtype)
     if isinstance(value, (int, float)):
         return like.new_full((), value, dtype=dtype)
-    return as_real(value, name).to(dtype).to(like.device)
+    value = as_real(value, name)
+    return value if value.dtype == dtype and value.device == like.device else value.to(dtype).to(like.device)
 
 
 def as_vector(x: ArrayLike, name: str, n: int, like: Tensor) -> Tensor:
@@ -160,3 +161,9 @@ def common_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
             if size != 1:
                 batch[axis] = size
     return tuple(batch)
+
+
+def spread_over(x: Tensor, batch: tuple[int, ...], own_axes: int) -> Tensor:
+    """x broadcast to a batch shape, without a copy. Its last `own_axes` axes are not batch axes."""
+    split = x.ndim - own_axes
+    return x if x.shape[:split] == batch else x.expand((*batch, *x.shape[split:]))

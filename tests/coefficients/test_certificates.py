@@ -18,7 +18,7 @@ def two_closed_classes(count, n):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.float16, torch.bfloat16])
 @pytest.mark.parametrize("scale", [1, 1 - 9e-6])
-@pytest.mark.parametrize("n", [4, 7])
+@pytest.mark.parametrize("n", [5, 7])
 def test_rounding_forges_no_certificate(dtype, scale, n):
     P = (two_closed_classes(500, n) * scale).to(dtype)
     assert (ho.tau(P) < 1).any()

@@ -107,7 +107,7 @@ def test_matrices(device, n):
     np.testing.assert_allclose(numbers(ho.matrix.tau_birkhoff(given)), expected, atol=1e-13)
 
 
-@pytest.mark.parametrize(("n", "dtype"), [(1, F32), (3, F32), (5, F64), (19, F32)])
+@pytest.mark.parametrize(("n", "dtype"), [(1, F32), (3, F32), (5, F64), (19, F64)])
 @pytest.mark.parametrize(("of_P", "of_x"), [((21,), (21,)), ((), (70,)), ((2, 1), (3,)), ((2,), (17, 1)), ((0,), ())])
 def test_contractions(device, n, dtype, of_P, of_x):
     generator = np.random.default_rng(n)

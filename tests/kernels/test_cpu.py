@@ -38,8 +38,11 @@ def test_samples_match_the_portable_path_bit_for_bit(options):
     assert torch.equal(*draws)
 
 
-@pytest.mark.parametrize(("n", "count"), [(3, 50001), (23, 11)])
-def test_threads_and_neighbours_change_nothing(threads, n, count):
+@pytest.mark.parametrize(("n", "count", "openmp"), [(3, 50001, True), (23, 11, True), (3, 50001, False)])
+def test_threads_and_neighbours_change_nothing(monkeypatch, threads, n, count, openmp):
+    if not openmp:
+        monkeypatch.setattr("hoerg_torch.kernels.threads._openmp", None)
+
     def run(thread_count, part=slice(None)):
         threads(thread_count)
         return under("numba", lambda: ho.evaluate(ho.random_stochastic(n, (count,), seed=0)[part], names_for(n)))

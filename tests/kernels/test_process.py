@@ -67,7 +67,7 @@ def test_the_cache_is_used_and_is_not_needed(tmp_path):
         from hoerg_torch.kernels.cpu import compiler
         with ho.backend("numba"):
             print(ho.tau_left(ho.identity(2, "right")).item(), end=" ")
-        print(sum(len(kernel.function.stats.cache_hits) for kernel in compiler._kernels.values()))
+        print(sum(kernel.function.cache_hits for kernel in compiler._kernels.values()))
     """
     assert [run_python(source, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)] == ["1.0 0", "1.0 1"]
     # With this locator alone Numba finds nowhere to write, as in a read-only install with no home.

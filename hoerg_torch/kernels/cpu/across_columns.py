@@ -174,7 +174,7 @@ def delta_across_columns(
 
         def may_improve(a: Index, b: Index) -> Value:
             bound = columns.least_bound_from[a] + columns.least_bound_from[b] - margin
-            return (b < n * n) & (bound < best.value) & (best.value > 0)
+            return (integer(b) < n * n) & (bound < best.value) & (best.value > 0)
 
         for a in loop(item % parts * height, n * n, parts * height):
             b = Variable(integer(a // columns.width * columns.width))

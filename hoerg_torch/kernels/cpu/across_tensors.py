@@ -53,7 +53,8 @@ def across_tensors(
         # Lanes past the end repeat the last tensor.
         rows = [P + minimum(start + lane, last - 1) * size for lane in range(lanes)]
         transpose_in(spec, rows, size, block.tensors, ahead.tick)
-        check, found = Check(spec), {}
+        check = Check(spec)
+        found: dict[str, Extreme] = {}
         for position, (family, members) in enumerate(families.items()):
             found |= block.spreads(family, members, check if position == 0 else None, ahead.tick)
         if not families:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import hashlib
 import inspect
 import os
+import struct
 import threading
 import types
 from collections.abc import Callable
@@ -27,6 +29,8 @@ from hoerg_torch.kernels.cpu.memory import Pointer
 Integer: TypeAlias = Value
 Double: TypeAlias = Value
 Emitter: TypeAlias = Callable[..., "Value | None"]
+
+_NEXT, _END, _TASK, _SCRATCH, _STRIDE, FLAG, _ARGUMENTS = range(7)
 
 
 @dataclass(frozen=True)
@@ -84,9 +88,14 @@ class Spec:
 
 @dataclass(frozen=True)
 class Kernel:
-    """Called with the tuple (scratch address, first, last, *arguments); returns nonzero to raise a flag."""
+    """A C function that every thread calls on one block of words, and that takes tasks until none is left.
 
-    function: Callable[..., int]
+    The block holds the next item, the end, the size of a task, the next free scratch address, the
+    scratch size, the flag, and the kernel's arguments.
+    """
+
+    function: Any
+    layout: struct.Struct
     scratch_bytes: int
 
 
@@ -112,56 +121,70 @@ def load(emitter: Emitter, n: int, dtype: torch.dtype, **constants: object) -> K
 @functools.cache
 def _source_digest() -> str:
     """Numba's cache only watches the file that holds the entry point; kernels span this package."""
-    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
+    here = Path(__file__).parent
+    sources = [*sorted(here.glob("*.py")), here.parent / "names.py", here.parent / "stream.py"]
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 
-def _entry(arguments: Any) -> Any:
-    return traced_body(arguments)  # type: ignore[name-defined]  # noqa: F821 (bound in _build)
+def _entry(block: Any) -> None:
+    traced_body(block)  # type: ignore[name-defined]  # noqa: F821 (bound in _build)
 
 
 def _build(emitter: Emitter, spec: Spec, constants: dict[str, object]) -> Kernel:
-    parameters = list(inspect.signature(emitter).parameters.values())[1:]
-    kinds = ["Pointer", *(p.annotation for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD)]
-    packed = numba.types.Tuple([numba.float64 if kind == "Double" else numba.int64 for kind in kinds])
+    parameters = list(inspect.signature(emitter).parameters.values())[3:]
+    kinds = [p.annotation for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: list[ir.Value]) -> ir.Value:
-        words = [builder.extract_value(arguments[0], position) for position in range(len(kinds))]
-        return _trace(builder, words, kinds, spec, functools.partial(emitter, spec, **constants))
+        _trace(builder, arguments[0], kinds, spec, functools.partial(emitter, spec, **constants))
+        return context.get_dummy_value()
 
     # A name of its own gives each specialisation its own cache files, so processes cannot mix them up.
     identity = f"{_source_digest()}{emitter.__module__}{spec}{constants}"
     name = f"{emitter.__name__}_{spec.n}_{hashlib.sha256(identity.encode()).hexdigest()[:20]}"
-    body = intrinsic(lambda typing_context, arguments: (numba.int64(arguments), generate))
+    body = intrinsic(lambda typing_context, block: (numba.void(block), generate))
     entry = types.FunctionType(_entry.__code__, {"__name__": __name__, "traced_body": body}, name)
     entry.__qualname__ = name
-    function = _compile(entry, numba.int64(packed))
-    return Kernel(function, function(tuple(0.0 if kind == "Double" else 0 for kind in kinds)))
+    function, query = _compile(entry), (ctypes.c_int64 * _ARGUMENTS)()
+    function.ctypes(query)
+    layout = struct.Struct("q" * _ARGUMENTS + "".join("d" if kind == "Double" else "q" for kind in kinds))
+    return Kernel(function, layout, query[_STRIDE])
 
 
-def _compile(function: Callable[..., Any], signature: Any) -> Callable[..., int]:
-    jit = functools.partial(numba.njit, signature, nogil=True, no_cfunc_wrapper=True, error_model="numpy")
+def _compile(function: Callable[..., Any]) -> Any:
+    compiler = functools.partial(numba.cfunc, numba.void(numba.types.voidptr), error_model="numpy")
     try:
-        return jit(cache=True)(function)
+        return compiler(cache=True)(function)
     except Exception:  # Nowhere to write, a full disk or a damaged cache; a real fault is raised again below.
-        return jit(cache=False)(function)
+        return compiler(cache=False)(function)
 
 
-def _trace(builder: ir.IRBuilder, words: list[ir.Value], kinds: list[str], spec: Spec, body: Emitter) -> ir.Value:
-    """Emit the kernel. Called with a null scratch address, it returns the scratch size that it needs."""
-    trace = emit.Trace(builder, builder.inttoptr(words[0], BYTE.as_pointer()))
+def _trace(builder: ir.IRBuilder, address: ir.Value, kinds: list[str], spec: Spec, body: Emitter) -> None:
+    """Emit the kernel. Called with a null scratch address, it only writes the scratch size that it needs."""
+    trace = emit.Trace(builder, address)
     token = emit.current_trace.set(trace)
     try:
-        arguments = [
-            Pointer(builder.inttoptr(word, BYTE.as_pointer()), spec.real) if kind == "Pointer" else Value(word)
-            for word, kind in zip(words[1:], kinds[1:], strict=True)
-        ]
-        asks_for_size = Value(words[0]).equals(0)
-        flag = Variable(emit.integer(0))
-        with emit.when(~asks_for_size):
-            raised = body(*arguments)
-            if raised is not None:
-                flag.value = emit.any_lane(raised).to(INT64)
-        return emit.where(asks_for_size, trace.scratch_bytes, flag.value).ir
+        block = Pointer(address, INT64)
+
+        def claim(word: int, amount: Value) -> Value:
+            return Value(builder.atomic_rmw("add", (block + word).ir, amount.ir, "monotonic"))
+
+        def argument(word: int, kind: str) -> Pointer | Value:
+            if kind == "Pointer":
+                return Pointer(builder.inttoptr(block[word].ir, BYTE.as_pointer()), spec.real)
+            return block.cast(FLOAT64)[word] if kind == "Double" else block[word]
+
+        scratch = claim(_SCRATCH, block[_STRIDE])
+        trace.scratch = builder.inttoptr(scratch.ir, BYTE.as_pointer())
+        with emit.when(~scratch.equals(0)):
+            end, task = block[_END], block[_TASK]
+            arguments = [argument(word, kind) for word, kind in enumerate(kinds, _ARGUMENTS)]
+            first = Variable(claim(_NEXT, task))
+            with emit.repeat_while(lambda: first.value < end):
+                raised = body(first.value, emit.minimum(first.value + task, end), *arguments)
+                if raised is not None:
+                    claim(FLAG, emit.any_lane(raised).to(INT64))
+                first.value = claim(_NEXT, task)
+        with emit.when(scratch.equals(0)):
+            block[_STRIDE] = emit.integer(trace.scratch_bytes)
     finally:
         emit.current_trace.reset(token)

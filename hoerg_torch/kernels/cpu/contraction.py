@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -17,15 +18,16 @@ from hoerg_torch.kernels.cpu.emit import (
     chunks,
     constant,
     loop,
+    maximum,
     minimum,
     multiply_add,
 )
-from hoerg_torch.kernels.cpu.launch import launch
+from hoerg_torch.kernels.cpu.launch import launch, thread_count
 from hoerg_torch.kernels.cpu.memory import Lookahead, Pointer, Vectors
 
-_ROWS_AT_ONCE = 8
+_CHAINS = 8  # Independent sums that keep the multiply-add units busy.
 _BYTES_AHEAD = 4096
-_GROUPS, _OUTPUTS = 4, 4
+_ROW_BY_ROW = 16  # From this n on, a row of P is long enough to be a unit of work.
 
 
 def contract(P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
@@ -33,44 +35,59 @@ def contract(P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
     count, repeats, n = x.shape
     out = allocate((count, repeats, n, n) if y is None else (count, repeats, n), P.dtype)
     lanes = machine().vector_bytes // P.element_size()
-    if y is not None and repeats >= lanes and n >= 16 // P.element_size():
-        groups = -(-repeats // (lanes * _GROUPS))
-        launch(load(shared_tensor, n, P.dtype), count * groups, lanes * n**3, P, x, y, out, repeats, groups)
+    if y is not None and 2 * repeats >= lanes and n >= 16 // P.element_size():
+        width = 4 if repeats > 8 * lanes else min((3, 2, 1), key=lambda size: -repeats % (size * lanes))
+        groups = -(-repeats // (lanes * width))
+        parts = 1 if count * groups >= 64 else min(-(-n // 16), thread_count(count * repeats * n**3))
+        kernel = load(shared_tensor, n, P.dtype, width=width)
+        launch(kernel, count * groups * parts, lanes * n**3 // parts, P, x, y, out, repeats, groups, parts)
+    elif n >= _ROW_BY_ROW:
+        kernel = load(row_by_row, n, P.dtype, collapse=y is None)
+        launch(kernel, count * n * repeats, 2 * n * n, P, x, y, out, repeats)
     else:
-        kernel = load(own_tensor, n, P.dtype, collapse=y is None, shared=repeats > 1)
+        kernel = load(tensor_by_tensor, n, P.dtype, collapse=y is None)
         launch(kernel, count * repeats, 2 * n**3, P, x, y, out, repeats)
     return out
 
 
-def collapsed_rows(
-    spec: Spec, tensor: Pointer, x: Pointer, first_row: Index, rows: int, ahead: Lookahead | None
-) -> Iterator[tuple[Index, int, list[Value]]]:
-    """Yield (start, count, vectors): entries start, ... of some rows of the matrix Px."""
+class Row(NamedTuple):
+    """The n² entries P[i], the vectors to multiply them by, and where the result goes."""
+
+    entries: Pointer
+    x: Pointer
+    y: Pointer | None
+    out: Pointer
+
+
+def contract_rows(spec: Spec, rows: Sequence[Row], tick: Callable[[], None] = lambda: None) -> None:
+    """Write entry i of Pxy for each row or, with no y, row i of the matrix Px."""
     n, lanes = spec.n, spec.vector_for(spec.n)
-    for start, count in chunks(n, lanes):
-        totals = [Variable(constant(0, spec.real, lanes)) for _ in range(rows)]
+    zero, at_once = constant(0, spec.real, lanes), max(1, spec.machine.registers // 2 // len(rows))
+    results = [Variable(zero) for _ in rows]
+    for first, width in chunks(n, lanes * at_once):
+        places = [(r, at, min(lanes, width - at)) for r in range(len(rows)) for at in range(0, width, lanes)]
+        totals = [Variable(zero) for _ in places]
         for j in loop(0, n, unroll_up_to=8):
-            if ahead is not None:
-                ahead.tick()
-            for row, total in enumerate(totals):
-                entries = tensor.load_first(((first_row + row) * n + j) * n + start, count, lanes)
-                total.value = multiply_add(entries, x[j], total.value)
-        yield start, count, [total.value for total in totals]
+            tick()
+            for (r, at, count), total in zip(places, totals, strict=True):
+                entries = rows[r].entries.load_first(j * n + first + at, count, lanes)
+                total.value = multiply_add(entries, rows[r].x[j], total.value)
+        for (r, at, count), total in zip(places, totals, strict=True):
+            if (y := rows[r].y) is None:
+                rows[r].out.store_first(first + at, count, total.value)
+            else:
+                results[r].value = multiply_add(total.value, y.load_first(first + at, count, lanes), results[r].value)
+    for row, result in zip(rows, results, strict=True):
+        if row.y is not None:
+            row.out[0] = across_lanes(Value.__add__, result.value)
 
 
-def contract_one(spec: Spec, tensor: Pointer, x: Pointer, y: Pointer, out: Pointer, ahead: Lookahead | None) -> None:
-    lanes = spec.vector_for(spec.n)
-    for first_row, rows in chunks(spec.n, _ROWS_AT_ONCE):
-        totals = [Variable(constant(0, spec.real, lanes)) for _ in range(rows)]
-        for start, count, vectors in collapsed_rows(spec, tensor, x, first_row, rows, ahead):
-            weights = y.load_first(start, count, lanes)
-            for total, vector in zip(totals, vectors, strict=True):
-                total.value = multiply_add(vector, weights, total.value)
-        for row, total in enumerate(totals):
-            out[first_row + row] = across_lanes(Value.__add__, total.value)
+def _row(n: int, entries: Pointer, x: Pointer, y: Pointer | None, out: Pointer, vector: Index, i: Index) -> Row:
+    place = (vector * n + i) * (n if y is None else 1)
+    return Row(entries, x + vector * n, None if y is None else y + vector * n, out + place)
 
 
-def own_tensor(
+def tensor_by_tensor(
     spec: Spec,
     first: Integer,
     last: Integer,
@@ -81,21 +98,58 @@ def own_tensor(
     repeats: Integer,
     *,
     collapse: bool,
-    shared: bool,
 ) -> None:
-    n = spec.n
-    ticks = -(-n // _ROWS_AT_ONCE) * -(-n // spec.vector_for(n)) * n
-    lead = max(_BYTES_AHEAD // spec.dtype.itemsize, _ROWS_AT_ONCE * n * n)
-    for item in loop(first, last):
-        tensor = P + (item // repeats if shared else item) * n**3
-        ahead = None if shared else Lookahead(tensor + lead, n**3, ticks)
-        if not collapse:
-            contract_one(spec, tensor, x + item * n, y + item * n, out + item * n, ahead)
-            continue
-        for first_row, rows in chunks(n, _ROWS_AT_ONCE):
-            for start, count, vectors in collapsed_rows(spec, tensor, x + item * n, first_row, rows, ahead):
-                for row, vector in enumerate(vectors):
-                    out.store_first((item * n + first_row + row) * n + start, count, vector)
+    n, height = spec.n, -(-_CHAINS // -(-spec.n // spec.lanes))
+    lead = max(_BYTES_AHEAD // spec.dtype.itemsize, height * n * n)
+    for which in loop(first // repeats, (last + repeats - 1) // repeats):
+        tensor = P + which * n**3
+        for vector in loop(maximum(first, which * repeats), minimum(last, (which + 1) * repeats)):
+            ahead = Lookahead(tensor + lead, n**3, -(-n // height) * n)
+            for top, count in chunks(n, height):
+                numbers = [top + offset for offset in range(count)]
+                rows = [_row(n, tensor + i * n * n, x, None if collapse else y, out, vector, i) for i in numbers]
+                contract_rows(spec, rows, ahead.tick)
+
+
+def row_by_row(
+    spec: Spec,
+    first: Integer,
+    last: Integer,
+    P: Pointer,
+    x: Pointer,
+    y: Pointer,
+    out: Pointer,
+    repeats: Integer,
+    *,
+    collapse: bool,
+) -> None:
+    """An item is one row with one vector. Several distant stretches of P are read at once, which memory serves best."""
+    n, streams = spec.n, spec.machine.registers // 4
+    stretch = (last - first + streams - 1) // streams
+    for step in loop(0, stretch):
+        rows = []
+        for stream in range(streams):
+            item = minimum(first + stream * stretch + step, last - 1)
+            number, vector = item // repeats, item // repeats // n * repeats + item % repeats
+            rows.append(_row(n, P + number * n * n, x, None if collapse else y, out, vector, number % n))
+        (contract_rows if collapse or n <= 2 * spec.lanes else _contract_long_rows)(spec, rows)
+
+
+def _contract_long_rows(spec: Spec, rows: Sequence[Row]) -> None:
+    """Sums over k first, so that a row is read in order however long it is."""
+    n, lanes = spec.n, spec.lanes
+    results = [Variable(spec.full(0)) for _ in rows]
+    for j in loop(0, n):
+        totals = [Variable(spec.full(0)) for _ in rows]
+        for k, count in chunks(n, lanes, unroll_up_to=4):
+            for row, total in zip(rows, totals, strict=True):
+                assert row.y is not None
+                entries, weights = row.entries.load_first(j * n + k, count, lanes), row.y.load_first(k, count, lanes)
+                total.value = multiply_add(entries, weights, total.value)
+        for row, total, result in zip(rows, totals, results, strict=True):
+            result.value = multiply_add(total.value, row.x[j], result.value)
+    for row, result in zip(rows, results, strict=True):
+        row.out[0] = across_lanes(Value.__add__, result.value)
 
 
 def shared_tensor(
@@ -108,35 +162,38 @@ def shared_tensor(
     out: Pointer,
     repeats: Integer,
     groups: Integer,
+    parts: Integer,
+    *,
+    width: int,
 ) -> None:
-    """A pair of vectors in each lane, so that each entry of P is loaded once for several registers."""
+    """A pair of vectors in each lane of `width` registers, so that each entry of P is loaded once for all."""
     n, lanes = spec.n, spec.lanes
-    xs, ys, results = ([Vectors(spec.real, lanes, n) for _ in range(_GROUPS)] for _ in range(3))
-    outputs = _OUTPUTS if spec.machine.registers >= 32 else _OUTPUTS // 2
+    xs, ys, results = ([Vectors(spec.real, lanes, n) for _ in range(width)] for _ in range(3))
+    height = min(_CHAINS, (spec.machine.registers - 4) // width - 2)
     for item in loop(first, last):
-        which, start = item // groups, item % groups * lanes * _GROUPS
-        tensor = P + which * n**3
-        for group in range(_GROUPS):
-            picks = [
-                (which * repeats + minimum(start + group * lanes + lane, repeats - 1)) * n for lane in range(lanes)
-            ]
-            transpose_in(spec, [x + pick for pick in picks], n, xs[group])
-            transpose_in(spec, [y + pick for pick in picks], n, ys[group])
-        for first_row, rows in chunks(n, outputs):
-            places = [(row, group) for row in range(rows) for group in range(_GROUPS)]
-            for row, group in places:
-                results[group][first_row + row] = spec.full(0)
-            for j in loop(0, n):
-                sums = {place: Variable(spec.full(0)) for place in places}
-                for k in loop(0, n):
+        which, start, part = item // parts // groups, item // parts % groups * lanes * width, item % parts
+        top, bottom = part * n // parts, (part + 1) * n // parts
+        for group in range(width):
+            picks = [which * repeats + minimum(start + group * lanes + lane, repeats - 1) for lane in range(lanes)]
+            transpose_in(spec, [x + pick * n for pick in picks], n, xs[group])
+            transpose_in(spec, [y + pick * n for pick in picks], n, ys[group])
+        for i in loop(top, bottom):
+            totals = [Variable(spec.full(0)) for _ in range(width)]
+            for j, count in chunks(n, height):
+                rows = P + ((which * n + i) * n + j) * n
+                ahead = Lookahead(rows + height * n, count * n, n)
+                sums = {(row, group): Variable(spec.full(0)) for row in range(count) for group in range(width)}
+                for k in loop(0, n, unroll_up_to=5):
+                    if n >= _ROW_BY_ROW:
+                        ahead.tick()
                     for (row, group), total in sums.items():
-                        entry = tensor[((first_row + row) * n + j) * n + k]
-                        total.value = multiply_add(ys[group][k], entry, total.value)
+                        total.value = multiply_add(ys[group][k], rows[row * n + k], total.value)
                 for (row, group), total in sums.items():
-                    at = first_row + row
-                    results[group][at] = multiply_add(total.value, xs[group][j], results[group][at])
-        for group in range(_GROUPS):
+                    totals[group].value = multiply_add(total.value, xs[group][j + row], totals[group].value)
+            for group, total in enumerate(totals):
+                results[group][i] = total.value
+        for group in range(width):
             begin = start + group * lanes
             for vector in loop(begin, minimum(begin + lanes, repeats)):
-                for i in loop(0, n, unroll_up_to=16):
+                for i in loop(top, bottom):
                     out[(which * repeats + vector) * n + i] = results[group].start[i * lanes + (vector - begin)]

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import ctypes
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hoerg_torch.kernels import threads
-from hoerg_torch.kernels.cpu.compiler import Kernel
+from hoerg_torch.kernels.cpu.compiler import FLAG, Kernel
 from hoerg_torch.kernels.cpu.memory import CACHE_LINE
 
-_LEAST_WORK_PER_THREAD = 1 << 18
-_MOST_WORK_PER_TASK = 1 << 31  # Ctrl-C is noticed between tasks.
-_TASKS_PER_THREAD = 4
+_LEAST_WORK_PER_THREAD = 1 << 17
+_MOST_WORK_PER_THREAD = 1 << 32  # Ctrl-C is noticed between such rounds.
+_TASKS_PER_THREAD = 16
 _SCRATCH_BUDGET = 160 << 20
 
 
@@ -28,19 +28,15 @@ def launch(kernel: Kernel, items: int, work: int, *arguments: Tensor | float | N
     `work` is a rough count of the operations for one item.
     """
     words = [a.data_ptr() if isinstance(a, Tensor) else 0 if a is None else a for a in arguments]
-    workers = min(thread_count(items * work), max(1, _SCRATCH_BUDGET // (kernel.scratch_bytes + 1)))
-    tasks = max(1 if workers == 1 else workers * _TASKS_PER_THREAD, items * work // _MOST_WORK_PER_TASK)
-    size = max(1, -(-items // (tasks * grain))) * grain
-    flags = []
-
-    def start_worker() -> Callable[[int], None]:
-        memory = np.empty(kernel.scratch_bytes + CACHE_LINE, np.uint8)
-
-        def do(task: int) -> None:
-            address = -(-memory.__array_interface__["data"][0] // CACHE_LINE) * CACHE_LINE
-            flags.append(kernel.function((address, task * size, min(items, (task + 1) * size), *words)))
-
-        return do
-
-    threads.share(-(-items // size), workers, start_worker)
-    return any(flags)
+    stride, grains = kernel.scratch_bytes, -(-items // grain)
+    workers = max(1, min(thread_count(items * work), grains, _SCRATCH_BUDGET // (stride + 1)))
+    in_round = min(grains, workers * max(1, _MOST_WORK_PER_THREAD // (work * grain + 1))) * grain
+    task = in_round if workers == 1 else -(-in_round // (workers * _TASKS_PER_THREAD * grain)) * grain
+    scratch = np.empty(workers * stride + CACHE_LINE, np.uint8) if stride else None
+    address = 1 if scratch is None else -(-scratch.__array_interface__["data"][0] // CACHE_LINE) * CACHE_LINE
+    block, is_raised = (ctypes.c_int64 * (kernel.layout.size // 8))(), False
+    for first in range(0, items, in_round or 1):
+        kernel.layout.pack_into(block, 0, first, min(items, first + in_round), task, address, stride, 0, *words)
+        threads.run(kernel.function.address, block, workers)
+        is_raised |= block[FLAG] != 0
+    return is_raised

@@ -4,8 +4,16 @@ They avoid matrix products, whose precision autocast and TF32 would lower, and t
 order as the CPU kernels, so that coefficients and random tensors agree with those bit for bit.
 """
 
+import torch
+
 from hoerg_torch.kernels.portable.coefficients import measure
 from hoerg_torch.kernels.portable.contraction import contract
 from hoerg_torch.kernels.portable.sampling import sample
 
 __all__ = ["contract", "measure", "sample"]
+
+# MKL picks its kernel for these at their first call, and threads that race for it can get one with
+# only four correct digits (https://github.com/pytorch/pytorch/issues/188792). A call on one thread settles it.
+for _dtype in (torch.float32, torch.float64):
+    for _function in (torch.exp, torch.log, torch.sqrt, torch.tanh):
+        _function(torch.ones(1, dtype=_dtype, device="cpu"))

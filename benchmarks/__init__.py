@@ -1,0 +1,1 @@
+"""Speed and memory against the strongest plain forms. Run `python -m benchmarks --help`."""

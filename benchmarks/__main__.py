@@ -1,0 +1,49 @@
+"""Runs the benchmarks, and prints the performance page."""
+
+import argparse
+import platform
+import re
+from importlib import metadata
+from pathlib import Path
+
+import torch
+
+from benchmarks import coefficients, tensors
+
+SUITES = {
+    suite.__name__: suite
+    for suite in (
+        *(coefficients.taus, coefficients.others, coefficients.large, coefficients.memory),
+        *(tensors.contraction, tensors.sampling),
+    )
+}
+
+
+def hardware(device):
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    kind = torch.backends.cpu.get_cpu_capability()
+    return f"{torch.get_num_threads()} threads of {model[1] if model else platform.processor()} ({kind})"
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}; all by default")
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"unknown suite {unknown.pop()}")
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("torch", "numba"))
+    print(
+        f"# Performance\n\nThe output of one run of `python -m benchmarks`, on {hardware(options.device)}, with "
+        f"{versions}. Answers are compared before anything is timed. Contenders take turns, and each time is the "
+        "best of its turns, after compilation. A ratio above 1× means that hoerg-torch is faster.\n"
+    )
+    for name in options.suites or SUITES:
+        print(SUITES[name](options.device).markdown(), flush=True)
+
+
+if __name__ == "__main__":
+    main()
