@@ -8,13 +8,14 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import coefficients, tensors
+from benchmarks import coefficients, solvers, tensors
 
 SUITES = {
     suite.__name__: suite
     for suite in (
         *(coefficients.taus, coefficients.others, coefficients.large, coefficients.memory),
         *(tensors.contraction, tensors.sampling),
+        *(solvers.stationary, solvers.robustness, solvers.hard),
     )
 }
 

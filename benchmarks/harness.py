@@ -1,6 +1,8 @@
 """Times contenders against each other, and lays the results out as Markdown."""
 
 import math
+import os
+from pathlib import Path
 import subprocess
 import sys
 import time
@@ -28,6 +30,11 @@ class Table:
     def markdown(self):
         lines = [self.header, ["---"] * len(self.header), *self.rows]
         return "\n".join([f"## {self.title}", "", self.method, "", *(f"| {' | '.join(line)} |" for line in lines), ""])
+
+
+def public_data(name):
+    """A file in the folder that HOERG_DATA names, or None."""
+    return Path(os.environ["HOERG_DATA"], name) if os.environ.get("HOERG_DATA") else None
 
 
 def batch(n, device, dtype=torch.float32, size=BATCH_BYTES):

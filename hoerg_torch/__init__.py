@@ -9,6 +9,11 @@ from hoerg_torch.coefficients.evaluation import evaluate, witness
 from hoerg_torch.coefficients.matrix import hilbert_distance
 from hoerg_torch.coefficients.tensor import delta, gamma, kappa, mu, tau, tau_birkhoff, tau_left, tau_right, theta
 from hoerg_torch.kernels.dispatch import backend
+from hoerg_torch.solvers.pairs import pair_chain
+from hoerg_torch.solvers.solution import ConvergenceWarning, Eigenpair, PairSolution, Solution, WalkSolution
+from hoerg_torch.solvers.sphere import z_eigenpair
+from hoerg_torch.solvers.stationary import pagerank, stationary
+from hoerg_torch.solvers.walks import reinforced_walk
 from hoerg_torch.studies.run import run_study
 from hoerg_torch.studies.study import Study, load_study
 from hoerg_torch.tensors.checks import check_stochastic
@@ -29,7 +34,12 @@ from hoerg_torch.version import __version__
 
 __all__ = [
     "Certificate",
+    "ConvergenceWarning",
+    "Eigenpair",
+    "PairSolution",
+    "Solution",
     "Study",
+    "WalkSolution",
     "__version__",
     "backend",
     "certify",
@@ -53,9 +63,13 @@ __all__ = [
     "norm",
     "normalize",
     "optimal_shift",
+    "pagerank",
+    "pair_chain",
     "perturbation_bound",
     "random_stochastic",
+    "reinforced_walk",
     "run_study",
+    "stationary",
     "symmetrize",
     "tau",
     "tau_birkhoff",
@@ -65,4 +79,5 @@ __all__ = [
     "theta",
     "to_unfolding",
     "witness",
+    "z_eigenpair",
 ]

@@ -1,6 +1,7 @@
 """Test tensors, drawn with NumPy so that they do not depend on the package's sampler."""
 
 import numpy as np
+import scipy.io
 import torch
 from hypothesis import strategies as st
 
@@ -53,3 +54,10 @@ def tensors(draw, least=2, most=5, n=None):
 def pairs(draw):
     P = draw(tensors())
     return P, draw(tensors(n=len(P)))
+
+
+def hard_problems(folder, n):
+    """Gleich, Lim and Yu's tensors of one size, and the recorded properties of each."""
+    content = scipy.io.loadmat(folder / f"mtm{n}.mat", simplify_cells=True)
+    properties = content[f"R{n}_Properties"]
+    return np.stack([content[name].reshape(n, n, n, order="F") for name in properties]).astype(float), properties

@@ -12,7 +12,7 @@ from torch import Tensor
 from hoerg_torch.coefficients.evaluation import measure
 from hoerg_torch.kernels.batches import working_dtype
 from hoerg_torch.results import Result
-from hoerg_torch.tensors.contraction import dense_product, distance
+from hoerg_torch.tensors.contraction import distance
 from hoerg_torch.tensors.inputs import (
     ArrayLike,
     as_cubic,
@@ -22,6 +22,7 @@ from hoerg_torch.tensors.inputs import (
     common_batch,
     nonnegative_vector,
 )
+from hoerg_torch.tensors.products import dense_product
 
 
 @dataclass(frozen=True, repr=False, eq=False)

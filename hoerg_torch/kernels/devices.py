@@ -1,4 +1,4 @@
-"""Which device to use when the user names none, and whether a named one exists."""
+"""What the layers above may ask about devices: which to use, and how to treat it."""
 
 from __future__ import annotations
 
@@ -32,3 +32,12 @@ def resolve_device(name: str | torch.device) -> torch.device:
     if device.type == "cuda" and device.index is None and _worker_number is not None:
         return torch.device("cuda", _worker_number % torch.cuda.device_count())
     return device
+
+
+def steps_between_polls(device: torch.device, work: int) -> int:
+    """How many steps of this much work a loop takes before it asks, and so waits for, the device."""
+    return 8 if device.type != "cpu" else 4 if work < 1 << 22 else 1
+
+
+def most_precise_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64

@@ -11,7 +11,7 @@ from torch import Tensor
 from hoerg_torch.kernels import diagnosis, portable, stream
 from hoerg_torch.kernels.batches import allocate, slabs, working_dtype
 from hoerg_torch.kernels.dispatch import choose
-from hoerg_torch.kernels.names import THETAS, Measured, operation_count
+from hoerg_torch.kernels.names import THETAS, Iteration, Measured, Progress, operation_count
 
 _LARGEST_FUSED_MATRIX = 128
 _FOR_ONE_STATE = {"delta": 1.0, "gamma": 2.0}
@@ -99,6 +99,15 @@ def contract(P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
     assert out is not None
     out = out.view(*inner_batch, *tail)
     return out if shared == moved else out.movedim(moved, shared).contiguous()
+
+
+def iterate(task: Iteration, count: int, check: bool) -> tuple[Progress, bool] | None:
+    """Run on a fused kernel, and say if it refused P. None leaves the work to its twin, the solvers' loop."""
+    n = task.P.shape[-1]
+    kernels = choose(task.P.device, 16 * count * n**3)
+    if kernels is portable or not 1 < n <= kernels.LARGEST_ITERATED:
+        return None
+    return kernels.iterate(task, count, diagnosis.tolerance(task.P.dtype, n) if check else math.inf)
 
 
 def sample(draw: stream.Draw, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -62,3 +62,32 @@ def operation_count(name: str, n: int, depth: int) -> int:
 def reciprocal_scale(dtype: torch.dtype) -> float:
     """This divided by the least subnormal number is finite, where the plain reciprocal is not."""
     return torch.finfo(dtype).eps / 2
+
+
+# An impatient iteration gives an item up when this many steps fail to shrink its residual by this factor.
+STALL_STEPS, STALL_FACTOR = 16, 0.25
+
+
+class Iteration(NamedTuple):
+    """x ← σG + (1 − σ)x, where G is αPxx + (1 − α)v scaled to sum to one, until ‖G − x‖₁ ≤ tol.
+
+    Each tensor has one batch axis, of the batch's length or of length one. `used` counts towards `limit`.
+    """
+
+    P: Tensor
+    alpha: Tensor
+    v: Tensor
+    shift: Tensor
+    x: Tensor
+    used: Tensor
+    tol: float
+    limit: int
+    impatient: bool
+
+
+class Progress(NamedTuple):
+    """Where each item of a flat batch stands."""
+
+    x: Tensor
+    residual: Tensor
+    iterations: Tensor

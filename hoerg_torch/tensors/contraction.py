@@ -7,17 +7,19 @@ import math
 import torch
 from torch import Tensor
 
-from hoerg_torch.kernels import eager, ops
+from hoerg_torch.kernels import ops
 from hoerg_torch.kernels.batches import slabs, working_dtype
-from hoerg_torch.kernels.portable.contraction import contract_whole
 from hoerg_torch.kernels.portable.tiles import tiles
 from hoerg_torch.tensors.checks import checked
-from hoerg_torch.tensors.inputs import ArrayLike, as_cubic, as_vector, common_batch, spread_over, widened
+from hoerg_torch.tensors.dense import Dense
+from hoerg_torch.tensors.inputs import ArrayLike, as_cubic, as_vector, common_batch
+from hoerg_torch.tensors.operators import Operator
+from hoerg_torch.tensors.products import dense_product
 
 _SMALL = 1 << 15
 
 
-def contract(P: ArrayLike, x: ArrayLike, y: ArrayLike | None = None, *, check: bool = False) -> Tensor:
+def contract(P: ArrayLike | Operator, x: ArrayLike, y: ArrayLike | None = None, *, check: bool = False) -> Tensor:
     """The vector (Pxy)[i] = Σⱼₖ P[i, j, k] x[j] y[k]; y defaults to x.
 
     P has shape (..., n, n, n), and x, y and the result (..., n); the batches broadcast. The product
@@ -26,9 +28,10 @@ def contract(P: ArrayLike, x: ArrayLike, y: ArrayLike | None = None, *, check: b
     >>> ho.contract(ho.example("sparse"), [1, 0, 0], [0, 0, 1])
     tensor([0., 1., 0.], dtype=torch.float64)
     """
-    P = checked(as_cubic(P), check)
-    x = as_vector(x, "x", P.shape[-1], P)
-    return dense_product(P, x, x if y is None else as_vector(y, "y", P.shape[-1], P))
+    operator = P if isinstance(P, Operator) else Dense.assemble(checked(as_cubic(P), check))
+    x = as_vector(x, "x", operator.n, operator.weights)
+    y = x if y is None else as_vector(y, "y", operator.n, operator.weights)
+    return operator.product(x, y)
 
 
 def collapse(P: ArrayLike, x: ArrayLike, *, check: bool = False) -> Tensor:
@@ -42,16 +45,6 @@ def collapse(P: ArrayLike, x: ArrayLike, *, check: bool = False) -> Tensor:
     """
     P = checked(as_cubic(P), check)
     return dense_product(P, as_vector(x, "x", P.shape[-1], P), None)
-
-
-def dense_product(P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
-    """Pxy or, with no y, Px, for operands that are already converted."""
-    batch = common_batch(P=P.shape[:-3], x=x.shape[:-1], y=() if y is None else y.shape[:-1])
-    if not ops.is_plain(P, x, y) or ops.wants_gradient(P, x, y):
-        return contract_whole(widened(P), x, y)
-    first = spread_over(x, batch, 1)
-    second = None if y is None else first if y is x else spread_over(y, batch, 1)
-    return eager.contract(spread_over(P, batch, 3), first, second)
 
 
 def norm(P: ArrayLike) -> Tensor:

@@ -23,6 +23,7 @@ from hoerg_torch.kernels.cpu.emit import (
     maximum,
     minimum,
     repeat_while,
+    tree,
     when,
     where,
 )
@@ -180,11 +181,9 @@ def delta_across_columns(
             b = Variable(integer(a // columns.width * columns.width))
             with repeat_while(lambda: may_improve(a, maximum(a, b.value))):
                 overlaps = _overlap_tile(spec, columns, a, b.value, height)
-                lows = [total for row in overlaps for total in row]
-                while len(lows) > 1:
-                    lows = [*lows[2:], minimum(lows[0], lows[1])]
-                with when(any_lane(lows[0] < best.value)):
-                    best.value = across_lanes(minimum, lows[0])
+                low = tree(minimum, [total for row in overlaps for total in row])
+                with when(any_lane(low < best.value)):
+                    best.value = across_lanes(minimum, low)
                     if witness:
                         code.value = _locate(spec, columns, overlaps, a, b.value, best.value)
                 b.value += columns.width

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
-from hoerg_torch.kernels.cpu.check import Check, Results
+from hoerg_torch.kernels.cpu.check import Check, Results, check_block
 from hoerg_torch.kernels.cpu.compiler import Double, Integer, Spec
-from hoerg_torch.kernels.cpu.emit import Index, Value, Variable, chunks, loop, maximum, minimum
+from hoerg_torch.kernels.cpu.emit import Index, Value, chunks, loop, maximum, minimum
 from hoerg_torch.kernels.cpu.memory import Lookahead, Pointer, Vectors, load_transposed
 from hoerg_torch.kernels.cpu.pairs import Column, Extreme, PairLoop, add_overlap, rows_visited, tile_size
 from hoerg_torch.kernels.cpu.ratios import Ratios, birkhoff, cross_ratio
@@ -58,7 +58,7 @@ def across_tensors(
         for position, (family, members) in enumerate(families.items()):
             found |= block.spreads(family, members, check if position == 0 else None, ahead.tick)
         if not families:
-            block.check(check)
+            check_block(spec, block.tensors, n * depth, check, lambda: None)
         for name in names:
             if name in BIRKHOFF:
                 found[name] = block.birkhoff(name, ahead.tick)
@@ -103,17 +103,6 @@ class _Block:
             return [self.tensors[(i * n + start + a) * depth + fixed] for a in range(count)]
 
         return (right, None) if family == "right" else (left, right if family == "both" else None)
-
-    def check(self, check: Check) -> None:
-        n, columns = self._spec.n, self._spec.n * self._depth
-        for column in loop(0, columns, unroll_up_to=9):
-            total = Variable(self._spec.full(0))
-            for start, count in chunks(n, _CHUNK):
-                entries = [self.tensors[(start + i) * columns + column] for i in range(count)]
-                check.see_entries(entries)
-                for entry in entries:
-                    total.value += entry
-            check.see_sum(total.value)
 
     def spreads(
         self, family: str, names: list[str], check: Check | None, tick: Callable[[], None]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from hoerg_torch.kernels.cpu.compiler import Double, Integer, Spec
 from hoerg_torch.kernels.cpu.emit import (
@@ -19,9 +20,10 @@ from hoerg_torch.kernels.cpu.emit import (
     loop,
     maximum,
     minimum,
+    tree,
     where,
 )
-from hoerg_torch.kernels.cpu.memory import Pointer
+from hoerg_torch.kernels.cpu.memory import Pointer, Vectors
 
 
 class Check:
@@ -32,9 +34,7 @@ class Check:
         self._least, self._worst, self._poison = Variable(zero), Variable(zero), Variable(zero)
 
     def see_entries(self, entries: list[Value]) -> None:
-        while len(entries) > 1:  # A tree, since one chain of minima would be the slowest thing here.
-            entries = [*entries[2:], minimum(entries[0], entries[1])]
-        self._least.value = minimum(entries[0], self._least.value)
+        self._least.value = minimum(tree(minimum, entries), self._least.value)
 
     def see_sum(self, column_sum: Value) -> None:
         self._worst.value = maximum(abs(column_sum - 1), self._worst.value)
@@ -62,6 +62,19 @@ def tensor_defect(spec: Spec, tensor: Pointer) -> Value:
             total.value += entries
         check.see_sum(total.value)
     return check.joint_defect()
+
+
+def check_block(spec: Spec, block: Vectors, columns: int, check: Check, tick: Callable[[], None]) -> None:
+    """Check a tensor in each lane."""
+    for column in loop(0, columns, unroll_up_to=9):
+        tick()
+        total = Variable(spec.full(0))
+        for start, count in chunks(spec.n, 16):
+            entries = [block[(start + i) * columns + column] for i in range(count)]
+            check.see_entries(entries)
+            for entry in entries:
+                total.value += entry
+        check.see_sum(total.value)
 
 
 class Results:

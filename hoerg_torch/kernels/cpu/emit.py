@@ -187,6 +187,13 @@ def multiply_add(first: Operand, second: Operand, addend: Operand) -> Value:
     return intrinsic("fmuladd", first, second, addend)
 
 
+def tree(combine: Callable[[Value, Value], Value], terms: list[Value]) -> Value:
+    """Reduce in pairs; one long chain would leave the processor waiting."""
+    while len(terms) > 1:
+        terms = [*terms[2:], combine(terms[0], terms[1])]
+    return terms[0]
+
+
 def across_lanes(combine: Callable[[Value, Value], Value], vector: Value) -> Value:
     """Reduce a vector, whose length is a power of two, to a scalar."""
     while (half := (vector.lanes or 1) // 2) > 0:

@@ -16,6 +16,7 @@ from hoerg_torch.kernels.cpu.emit import (
     maximum,
     minimum,
     repeat_while,
+    tree,
 )
 from hoerg_torch.kernels.cpu.memory import Vectors
 from hoerg_torch.kernels.cpu.pairs import Extreme
@@ -70,10 +71,7 @@ def _widest_gap(spec: Spec, subset: Index, entry: Callable[[Index, Index], Value
 
         _for_each_bit(members, visit)
         sides.append([extreme.value for extreme in extremes])
-    gaps = [inside - outside for inside, outside in zip(*sides, strict=True)]
-    while len(gaps) > 1:
-        gaps = [*gaps[2:], maximum(gaps[0], gaps[1])]
-    return gaps[0]
+    return tree(maximum, [inside - outside for inside, outside in zip(*sides, strict=True)])
 
 
 def _for_each_bit(mask: Index, visit: Callable[[Index], None]) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from hoerg_torch.kernels import stream
+from hoerg_torch.kernels.devices import most_precise_dtype
 from hoerg_torch.kernels.portable.tiles import exact_sqrt, ordered_sum, tiles
 
 
@@ -58,7 +59,7 @@ def _word_for_each_entry(out: Tensor, draw: stream.Draw) -> None:
 
 def _block_for_each_entry(out: Tensor, draw: stream.Draw) -> None:
     # Rejection must decide alike everywhere, so it runs in float64, on the CPU if the device has none.
-    n, device = draw.n, torch.device("cpu") if out.device.type == "mps" else out.device
+    n, device = draw.n, out.device if most_precise_dtype(out.device) == torch.float64 else torch.device("cpu")
     xp, columns = TensorArithmetic(torch.float64), out.view(len(out), n, n * n)
     for items in tiles(len(out), 4 * n**3, device):
         for some in tiles(n * n, 4 * n, device):

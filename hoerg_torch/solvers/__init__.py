@@ -1,0 +1,1 @@
+"""One batched loop, the methods that it drives, and their derivatives."""

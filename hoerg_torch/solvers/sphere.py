@@ -1,0 +1,135 @@
+"""Kolda and Mayo's shifted symmetric higher-order power method (2011)."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hoerg_torch.kernels import ops
+from hoerg_torch.kernels.batches import slab_entries
+from hoerg_torch.kernels.names import Progress
+from hoerg_torch.solvers import driver
+from hoerg_torch.solvers.history import History
+from hoerg_torch.solvers.loop import Method, State, iterate
+from hoerg_torch.solvers.problem import pick
+from hoerg_torch.solvers.solution import Eigenpair
+from hoerg_torch.tensors.contraction import distance
+from hoerg_torch.tensors.dense import Dense
+from hoerg_torch.tensors.inputs import ArrayLike, as_cubic, as_like, as_vector, common_batch, finite_vector, widened
+from hoerg_torch.tensors.products import dense_product
+
+_norm = functools.partial(torch.linalg.vector_norm, dim=-1, keepdim=True)
+
+
+@dataclass(frozen=True)
+class _OnSphere:
+    T: Tensor
+
+    @property
+    def work(self) -> int:
+        return self.T.shape[-1] ** 3
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        image = dense_product(self.T, x, x)
+        return image, (image - (image * x).sum(-1, keepdim=True) * x).abs().sum(-1)
+
+    def select(self, items: Tensor) -> _OnSphere:
+        return _OnSphere(pick(self.T, items))
+
+
+class _ShiftedPower(Method):
+    default_limit = 10_000
+
+    def step(self, problem: _OnSphere, x: Tensor, image: Tensor, state: State, t: int) -> tuple[Tensor, State]:
+        moved = (image + state["shift"] * x) * torch.where(state["shift"] < 0, -1, 1)
+        moved = moved / moved.abs().amax(-1, keepdim=True)  # The squares in the norm could overflow.
+        return moved / _norm(moved), {}
+
+
+def z_eigenpair(
+    T: ArrayLike,
+    *,
+    shift: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    history: bool = False,
+    check: bool = True,
+) -> Eigenpair:
+    """A pair with Txx = λx and ‖x‖₂ = 1, by x ← ±(Txx + shift · x), rescaled, with the sign of the shift.
+
+    T is real and the same under every permutation of its last three axes, with shape (..., n, n, n);
+    x0 has shape (..., n), and the shift (...). The default shift is just above twice the largest
+    singular value of the unfolding, which makes λ rise at every step, usually to a local maximum
+    of xᵀTxx; a large negative one makes it fall. Which pair is found depends on x0, uniform by default.
+
+    A given `tol` bounds ‖Txx − λx‖₁. The default is `pagerank`'s, times √n and the Frobenius norm of T.
+
+    >>> u = torch.tensor([0.6, 0.8], dtype=torch.float64)
+    >>> pair = ho.z_eigenpair(5 * u[:, None, None] * u[:, None] * u)
+    >>> pair.value, pair.x
+    (tensor(5.0000, dtype=torch.float64), tensor([0.6000, 0.8000], dtype=torch.float64))
+    """
+    T = as_cubic(T, "T")
+    n = T.shape[-1]
+    start = finite_vector(as_vector([1.0] * n if x0 is None else x0, "x0", n, T), "x0").detach()
+    largest = start.abs().amax(-1)
+    start = ops.require(start, largest > 0, largest, "x0 must not be zero") / largest[..., None]
+    sigma = None if shift is None else finite_vector(as_like(shift, "shift", T)[..., None], "shift").detach()
+    batch = common_batch(T=T.shape[:-3], x0=start.shape[:-1], shift=() if sigma is None else sigma.shape[:-1])
+    if check:
+        _require_symmetric(T.detach())
+    limit, record = driver.step_limit(max_iter, _ShiftedPower.default_limit), History() if history else None
+    shifts = None if sigma is None else driver.flat(sigma, batch)
+    progress, tols = _solve(T.detach(), driver.flat(start / _norm(start), batch), shifts, batch, tol, limit, record)
+    solution = driver.conclude(progress, tols, limit, batch, record)
+    value = (dense_product(widened(T), solution.x, solution.x) * solution.x).sum(-1)
+    return Eigenpair(**vars(solution), value=value)
+
+
+def _require_symmetric(T: Tensor) -> None:
+    size = distance(T, None)
+    ops.require(size, size.isfinite(), size, "T must be finite, but has the entry {value}")
+    gap = torch.maximum(distance(T, T.transpose(-1, -2)), distance(T, T.transpose(-2, -3)))
+    message = "T must be symmetric in all three indices, but differs from a transpose by {value}"
+    ops.require(gap, gap <= max(1e-5, 4 * torch.finfo(T.dtype).eps) * size, gap, message)
+
+
+def _solve(
+    T: Tensor,
+    x0: Tensor,
+    shifts: Tensor | None,
+    batch: tuple[int, ...],
+    tol: float | None,
+    limit: int,
+    record: History | None,
+) -> tuple[Progress, Tensor]:
+    count, n, base = math.prod(batch), T.shape[-1], driver.tolerance(tol, x0.dtype)
+    used, tols = torch.zeros(count, dtype=torch.int64, device=T.device), x0.new_full((count,), base)
+    progress = Progress(x0.new_empty(count, n), x0.new_empty(count), used.clone())
+    for span, whole in driver.flat_problems(Dense.assemble(T), x0.new_ones(()), x0.new_ones(n), batch):
+        weights, size = whole.operator.weights, max(1, slab_entries(T.device) // n**3)
+        for first in range(0, span.stop - span.start, size):
+            items = slice(span.start + first, min(span.stop, span.start + first + size))
+            some, length = pick(weights, slice(first, first + size)), items.stop - items.start
+            singular = torch.linalg.svdvals(some.flatten(-2).nan_to_num(0, 0, 0))
+            if tol is None:
+                tols[items] *= math.sqrt(n) * functools.reduce(torch.hypot, singular.unbind(-1))
+            shift = 2.002 * singular[:, :1] if shifts is None else pick(shifts, items)
+            found, _ = iterate(
+                _OnSphere(some),
+                _ShiftedPower(),
+                pick(x0, items).expand(length, n),
+                used[items],
+                tols[items],
+                used[items] + limit,
+                given={"shift": shift.expand(length, 1)},
+                observe=None if record is None else functools.partial(record.record, offset=items.start),
+            )
+            for values, part in zip(progress, found, strict=True):
+                values[items] = part
+    return progress, tols

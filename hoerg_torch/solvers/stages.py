@@ -1,0 +1,139 @@
+"""Takes a flat batch through its stages, in groups of bounded size, handing on only the items that need more."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hoerg_torch.kernels import eager
+from hoerg_torch.kernels.batches import slab_entries
+from hoerg_torch.kernels.devices import most_precise_dtype
+from hoerg_torch.kernels.names import Iteration, Progress
+from hoerg_torch.solvers.krylov import BASIS
+from hoerg_torch.solvers.loop import Observer, State, iterate
+from hoerg_torch.solvers.methods.lazy import Lazy
+from hoerg_torch.solvers.methods.newton import Newton
+from hoerg_torch.solvers.plans import Stage
+from hoerg_torch.solvers.problem import Problem, pick, to_simplex
+from hoerg_torch.tensors.dense import Dense
+
+_ON_A_FACE = Stage(Newton(), steps=12, precise=True)
+_VANISHING = 0.02
+
+
+@dataclass
+class Run:
+    """`given` is the first stage's state, such as the shift; what that stage reports replaces it."""
+
+    problem: Problem
+    count: int
+    tol: float
+    limit: int
+    given: State
+    observe: Observer | None
+
+    def through(self, stages: Sequence[Stage], x0: Tensor, check: Callable[[], object] | None) -> Progress:
+        """`check` raises if P is not stochastic. A fused kernel makes it needless unless it sees a fault."""
+        used = torch.zeros(1, dtype=torch.int64, device=x0.device)
+        progress = self._fused(stages[0], self.problem, self.count, x0, used, check)
+        if progress is None:
+            if check is not None:
+                check()
+            progress = self._first_in_groups(stages[0], x0)
+        for stage in stages[1:]:
+            # No method improves on a residual that is all rounding.
+            floor = max(self.tol, torch.finfo(x0.dtype).eps * (4 if stage.has_end_game else 0))
+            pending = ((progress.residual > floor) & (progress.iterations < self.limit)).nonzero()[:, 0]
+            if not len(pending):
+                break
+            for items in pending.split(self._group_size(stage)):
+                before = Progress(*(values[items] for values in progress))
+                after = self._advance(stage, items, before.x, before.iterations)
+                for values, kept in zip(
+                    progress, _better(before, after, after.residual < before.residual), strict=True
+                ):
+                    values[items] = kept
+        return progress
+
+    def _first_in_groups(self, stage: Stage, x0: Tensor) -> Progress:
+        used = torch.zeros(self.count, dtype=torch.int64, device=x0.device)
+        progress = Progress(x0.new_empty(self.count, x0.shape[1]), x0.new_empty(self.count), used)
+        self.given = {name: values.expand(self.count, -1).clone() for name, values in self.given.items()}
+        for items in torch.arange(self.count, device=x0.device).split(self._group_size(stage)):
+            found = self._advance(stage, items, pick(x0, items).expand(len(items), -1), used[items])
+            for values, part in zip(progress, found, strict=True):
+                values[items] = part
+        return progress
+
+    def _group_size(self, stage: Stage) -> int:
+        operator, n = self.problem.operator, self.problem.operator.n
+        entries = stage.method.vectors_held * n + (len(operator.weights) > 1) * math.prod(operator.own_shape)
+        if stage.method.solves_systems:
+            entries += 4 * n * n if operator.has_jacobian else 2 * BASIS * n
+        return max(1, slab_entries(operator.device) // entries)
+
+    def _advance(self, stage: Stage, items: Tensor, x: Tensor, used: Tensor) -> Progress:
+        problem = self.problem.select(items)
+        found = None if self.given else self._fused(stage, problem, len(items), x, used, None)
+        if found is None:
+            found = self._looped(stage, problem, items, x, used)
+        return self._end_game(problem, items, found) if stage.has_end_game else found
+
+    def _fused(
+        self, stage: Stage, problem: Problem, count: int, x: Tensor, used: Tensor, check: Callable[[], object] | None
+    ) -> Progress | None:
+        if not (isinstance(stage.method, Lazy) and isinstance(problem.operator, Dense)) or self.observe is not None:
+            return None
+        shift = self.given["shift"] if stage.method.shift is None else x.new_full((1, 1), stage.method.shift)
+        operands = problem.operator.weights, problem.alpha, problem.v, shift, x, used
+        outcome = eager.iterate(Iteration(*operands, self.tol, self.limit, stage.impatient), count, check is not None)
+        if outcome is not None and outcome[1] and check is not None:
+            check()
+        return None if outcome is None else outcome[0]
+
+    def _looped(self, stage: Stage, problem: Problem, items: Tensor, x: Tensor, used: Tensor) -> Progress:
+        dtype, observe = most_precise_dtype(x.device) if stage.precise else x.dtype, self.observe
+        is_widened = dtype != x.dtype
+        tol = x.new_full((len(x),), self.tol / 8 if is_widened else self.tol, dtype=dtype)
+        found, reports = iterate(
+            problem.to(dtype) if is_widened else problem,
+            stage.method,
+            x.to(dtype),
+            used,
+            tol,
+            (used + (stage.steps or self.limit)).clamp(max=self.limit),
+            given={name: values[items] for name, values in self.given.items()},
+            impatient=stage.impatient,
+            observe=None if observe is None else lambda some, progress: observe(items[some], progress),
+        )
+        for name in reports.keys() & self.given.keys():
+            self.given[name][items] = reports[name]
+        if is_widened:
+            rounded = found.x.to(x.dtype)
+            return Progress(rounded, problem.evaluate(rounded)[1], found.iterations)
+        return found
+
+    def _end_game(self, problem: Problem, items: Tensor, found: Progress) -> Progress:
+        """At a multiple root on the boundary, a tiny residual leaves x far off, with Newton's steps shrinking some
+        entries by a steady factor. Set those to zero and solve on that face, where the root is usually simple."""
+        dtype = most_precise_dtype(found.x.device)
+        vanishing = Newton().correction(problem.to(dtype), found.x.to(dtype)) < -_VANISHING * found.x
+        is_candidate = vanishing.any(-1) & (found.residual <= math.sqrt(self.tol)) & (found.iterations < self.limit)
+        some = is_candidate.nonzero()[:, 0]
+        if len(some):
+            before = Progress(*(values[some] for values in found))
+            snapped = to_simplex(before.x * ~vanishing[some], before.x)
+            after = self._looped(_ON_A_FACE, problem.select(some), items[some], snapped, before.iterations + 1)
+            for values, kept in zip(found, _better(before, after, after.residual <= self.tol), strict=True):
+                values[some] = kept
+        return found
+
+
+def _better(before: Progress, after: Progress, improved: Tensor) -> Progress:
+    """The steps count either way."""
+    x = torch.where(improved[:, None], after.x, before.x)
+    return Progress(x, torch.where(improved, after.residual, before.residual), after.iterations)
