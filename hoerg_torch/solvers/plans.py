@@ -35,9 +35,9 @@ _SINGLE = {
     "inverse": Stage(Inverse()),
     "newton": Stage(Newton()),
     "anderson": Stage(Anderson()),
-    "continuation": Stage(Continuation(), precise=True, has_end_game=True),
 }
-METHODS = ("auto", *_SINGLE)
+_CURVES = [Stage(Continuation(attempt), 100 << attempt // 2, precise=True, has_end_game=True) for attempt in range(8)]
+METHODS = ("auto", *_SINGLE, "continuation")
 
 
 def check_method(method: str) -> str:
@@ -47,12 +47,12 @@ def check_method(method: str) -> str:
 
 
 def default_limit(method: str) -> int:
-    return _AUTO_LIMIT if method == "auto" else _SINGLE[method].method.default_limit
+    return _AUTO_LIMIT if method == "auto" else plan(method, True)[0].method.default_limit
 
 
 def plan(method: str, has_jacobian: bool) -> list[Stage]:
     if method != "auto":
-        return [_SINGLE[method]]
+        return _CURVES if method == "continuation" else [_SINGLE[method]]
     # Without a matrix, a step of Newton's method costs dozens of products.
     accelerated = [] if has_jacobian else [Stage(Anderson(), impatient=True)]
     return [
@@ -60,5 +60,5 @@ def plan(method: str, has_jacobian: bool) -> list[Stage]:
         Stage(Lazy(0.5), impatient=True),
         *accelerated,
         Stage(Newton(), steps=64, impatient=True, precise=True, has_end_game=True),
-        _SINGLE["continuation"],
+        *_CURVES,
     ]

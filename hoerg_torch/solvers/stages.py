@@ -22,7 +22,7 @@ from hoerg_torch.solvers.problem import Problem, pick, to_simplex
 from hoerg_torch.tensors.dense import Dense
 
 _ON_A_FACE = Stage(Newton(), steps=12, precise=True)
-_VANISHING = 0.02
+_CLOSE, _SHRINKING, _SMALL = 1e-4, 0.02, (1e-5, 1e-3, 0.05)
 
 
 @dataclass
@@ -51,12 +51,8 @@ class Run:
             if not len(pending):
                 break
             for items in pending.split(self._group_size(stage)):
-                before = Progress(*(values[items] for values in progress))
-                after = self._advance(stage, items, before.x, before.iterations)
-                for values, kept in zip(
-                    progress, _better(before, after, after.residual < before.residual), strict=True
-                ):
-                    values[items] = kept
+                after = self._advance(stage, items, progress.x[items], progress.iterations[items])
+                _update(progress, items, after, after.residual < progress.residual[items])
         return progress
 
     def _first_in_groups(self, stage: Stage, x0: Tensor) -> Progress:
@@ -81,7 +77,7 @@ class Run:
         found = None if self.given else self._fused(stage, problem, len(items), x, used, None)
         if found is None:
             found = self._looped(stage, problem, items, x, used)
-        return self._end_game(problem, items, found) if stage.has_end_game else found
+        return self._end_game(problem, items, found, found.iterations > used) if stage.has_end_game else found
 
     def _fused(
         self, stage: Stage, problem: Problem, count: int, x: Tensor, used: Tensor, check: Callable[[], object] | None
@@ -117,23 +113,25 @@ class Run:
             return Progress(rounded, problem.evaluate(rounded)[1], found.iterations)
         return found
 
-    def _end_game(self, problem: Problem, items: Tensor, found: Progress) -> Progress:
+    def _end_game(self, problem: Problem, items: Tensor, found: Progress, has_moved: Tensor) -> Progress:
         """At a multiple root on the boundary, a tiny residual leaves x far off, with Newton's steps shrinking some
-        entries by a steady factor. Set those to zero and solve on that face, where the root is usually simple."""
-        dtype = most_precise_dtype(found.x.device)
-        vanishing = Newton().correction(problem.to(dtype), found.x.to(dtype)) < -_VANISHING * found.x
-        is_candidate = vanishing.any(-1) & (found.residual <= math.sqrt(self.tol)) & (found.iterations < self.limit)
-        some = is_candidate.nonzero()[:, 0]
-        if len(some):
-            before = Progress(*(values[some] for values in found))
-            snapped = to_simplex(before.x * ~vanishing[some], before.x)
-            after = self._looped(_ON_A_FACE, problem.select(some), items[some], snapped, before.iterations + 1)
-            for values, kept in zip(found, _better(before, after, after.residual <= self.tol), strict=True):
-                values[some] = kept
+        entries by a steady factor. Set those to zero and solve on that face, where the root is usually simple.
+        For an item that is close and still has not converged, try the faces that its small entries suggest."""
+        dtype, x = most_precise_dtype(found.x.device), found.x.clone()
+        is_close = has_moved & (found.residual <= max(_CLOSE, self.tol))
+        shrinking = Newton().correction(problem.to(dtype), x.to(dtype)) < -_SHRINKING * x
+        for attempt, vanishing in enumerate([shrinking, *(x < small * x.amax(-1, keepdim=True) for small in _SMALL)]):
+            is_wanted = is_close & (found.iterations < self.limit) & ((found.residual > self.tol) | (attempt == 0))
+            some = (is_wanted & vanishing.any(-1)).nonzero()[:, 0]
+            if len(some):
+                snapped = to_simplex(x[some] * ~vanishing[some], x[some])
+                after = self._looped(_ON_A_FACE, problem.select(some), items[some], snapped, found.iterations[some] + 1)
+                _update(found, some, after, after.residual <= self.tol)
         return found
 
 
-def _better(before: Progress, after: Progress, improved: Tensor) -> Progress:
+def _update(progress: Progress, items: Tensor, after: Progress, improved: Tensor) -> None:
     """The steps count either way."""
-    x = torch.where(improved[:, None], after.x, before.x)
-    return Progress(x, torch.where(improved, after.residual, before.residual), after.iterations)
+    progress.x[items] = torch.where(improved[:, None], after.x, progress.x[items])
+    progress.residual[items] = torch.where(improved, after.residual, progress.residual[items])
+    progress.iterations[items] = after.iterations

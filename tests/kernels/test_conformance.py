@@ -149,3 +149,38 @@ def test_rejection_sampling_gives_one_stream_everywhere(device, options):
     with ho.backend("portable"):
         expected = draw()
     torch.testing.assert_close(draw(device=device).cpu(), expected, rtol=1e-11, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore::hoerg_torch.ConvergenceWarning")
+@pytest.mark.parametrize(("n", "dtype"), [(3, F32), (7, F64), (19, F64)])
+@pytest.mark.parametrize("shared", [False, True])
+def test_lazy_steps(device, n, dtype, shared):
+    P, (x, v) = samples.varied(n, 11)[0 if shared else slice(None)], samples.simplex(n, (2, 11))
+    alpha, shift = np.linspace(0.5, 1, 11), np.linspace(1, 0.2, 11)
+    options = {"method": "lazy", "x0": x, "shift": shift, "tol": 1e-3, "max_iter": 9}
+    solution = ho.pagerank(torch.tensor(P, dtype=dtype, device=device), alpha, v, **options)
+    steps = np.zeros(11, int)
+    for _ in range(9):
+        image = alpha[:, None] * oracle.contract(P, x, x) + (1 - alpha[:, None]) * v
+        live = np.abs(image - x).sum(-1) > 1e-3
+        x, steps = x + (live * shift)[:, None] * (image - x), steps + live
+    assert solution.iterations.tolist() == steps.tolist()
+    assert len(set(steps)) > 2
+    np.testing.assert_allclose(numbers(solution.x), x, atol=10 * TOLERANCE[dtype])
+    np.testing.assert_allclose(
+        numbers(solution.residual), oracle.residual(P, x, alpha[:, None], v), atol=10 * TOLERANCE[dtype]
+    )
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(3, F32), (19, F64)])
+def test_iteration_checks_its_input_and_hands_on_what_stalls(device, n, dtype):
+    P = torch.tensor(samples.dirichlet(n, 5), dtype=dtype, device=device)
+    P[2] = ho.identity(n, "left").flip(0)
+    solution = ho.stationary(P, x0=np.eye(n)[0])
+    assert solution.converged.all()
+    assert solution.iterations[2] == 17
+    P[3, 0, 1, 2] = math.nan
+    with pytest.raises(ValueError, match=r"batch item 3\).*non-finite"):
+        ho.stationary(P)
+    with pytest.warns(ho.ConvergenceWarning, match="1 of 5"):
+        assert ho.stationary(P, check=False).converged.tolist() == [True, True, True, False, True]
