@@ -2,11 +2,11 @@
 
 import math
 import os
-from pathlib import Path
 import subprocess
 import sys
 import time
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import torch
 

@@ -13,11 +13,36 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=["portable", "numba"])
+HAS_GPU = torch.cuda.is_available()
+if not HAS_GPU:
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+needs_gpu = [pytest.mark.gpu, pytest.mark.skipif(not HAS_GPU, reason="needs a CUDA device")]
+BACK_ENDS = [
+    pytest.param(("portable", "cpu"), id="portable"),
+    pytest.param(("numba", "cpu"), id="numba"),
+    pytest.param(("triton", "cpu"), id="interpreted"),
+    pytest.param(("triton", "cuda"), id="triton", marks=needs_gpu),
+    pytest.param(("portable", "cuda"), id="portable-cuda", marks=needs_gpu),
+]
+
+
+@pytest.fixture(params=BACK_ENDS)
 def device(request):
     """Runs a test under each back end, and gives the device that its tensors belong on."""
-    with ho.backend(request.param):
-        yield torch.device("cpu")
+    name, place = request.param
+    if name == "triton":
+        pytest.importorskip("triton")
+        if (place == "cpu") != (os.environ.get("TRITON_INTERPRET") == "1"):
+            pytest.skip("a process either interprets Triton kernels or compiles them")
+    with ho.backend(name):
+        yield torch.device(place)
+
+
+@pytest.fixture
+def sized(request, device):
+    """Triton's interpreter takes a millisecond a loop step, so it gets smaller sizes in place of the large."""
+    is_interpreted = request.node.callspec.params["device"] == ("triton", "cpu")
+    return lambda n: {9: 4, 13: 6, 16: 7, 19: 9, 23: 5, 40: 17}.get(n, n) if is_interpreted else n
 
 
 @pytest.fixture(scope="session")

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from hoerg_torch.cli.doctor import doctor
 from hoerg_torch.cli.output import note
 from hoerg_torch.cli.study import study
 from hoerg_torch.version import __version__
@@ -35,7 +36,7 @@ class _Group(click.Group):
 
 
 @click.group(
-    cls=_Group, commands=[study], context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
+    cls=_Group, commands=[study, doctor], context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
 )
 @click.version_option(__version__, prog_name="hoerg")
 def main() -> None:

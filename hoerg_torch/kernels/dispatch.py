@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
+import importlib.util
+import os
+import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
@@ -13,7 +17,7 @@ import torch
 
 from hoerg_torch.kernels import portable, threads  # noqa: F401 (its fork hook must be in place before any fork)
 
-BACKENDS = ("auto", "portable", "numba")
+BACKENDS = ("auto", "portable", "numba", "triton")
 
 # Work is counted in terms, of which the portable path does about 10⁹ a second.
 _WORTH_COMPILING = 1 << 22
@@ -28,9 +32,10 @@ _portable_work: Counter[Hashable] = Counter()
 def backend(name: str) -> Iterator[None]:
     """Use one back end within a `with` block, in this thread.
 
-    "auto", the default, takes the fused kernels of the tensor's device, but leaves small inputs on
-    the portable path so that they never wait for a compiler. "portable" is plain PyTorch on any
-    device. "numba" insists on the CPU kernels.
+    "auto", the default, takes the fused kernels of the tensor's device, but leaves small CPU inputs
+    on the portable path so that they never wait for a compiler. "portable" is plain PyTorch on any
+    device. "numba" insists on the CPU kernels, and "triton" on the GPU kernels, which also take CPU
+    tensors when TRITON_INTERPRET=1.
 
     >>> with ho.backend("portable"):
     ...     ho.tau(ho.example("sparse"))
@@ -53,11 +58,56 @@ def choose(device: torch.device, work: int, exact_twin: Hashable | None = None) 
     kernels the choice depends on the size alone, so that repeating a call repeats its result.
     """
     name = _requested.get()
-    if name == "numba" and device.type != "cpu":
-        raise ValueError(f'the "numba" back end needs CPU tensors, not {device.type}; use ho.backend("auto")')
     if name == "auto":
-        name = "numba" if device.type == "cpu" and _is_worth_compiling(work, exact_twin) else "portable"
-    return portable if name == "portable" else importlib.import_module("hoerg_torch.kernels.cpu")
+        name = fused_backend(device)
+        if name == "numba" and not _is_worth_compiling(work, exact_twin):
+            name = "portable"
+    elif name == "numba" and device.type != "cpu":
+        raise ValueError(f'the "numba" back end needs CPU tensors, not {device.type}; use ho.backend("auto")')
+    elif name == "triton":
+        _require_triton(device)
+    return portable if name == "portable" else _module(name)
+
+
+def fused_backend(device: torch.device) -> str:
+    """The back end that "auto" gives a large input on this device."""
+    if device.type == "cuda":
+        return "portable" if triton_fault() else "triton"
+    return "numba" if device.type == "cpu" else "portable"
+
+
+@functools.cache
+def _module(name: str) -> ModuleType:
+    return importlib.import_module(f"hoerg_torch.kernels.{'cpu' if name == 'numba' else 'cuda'}")
+
+
+@functools.cache
+def triton_fault() -> str | None:
+    """Why the Triton kernels cannot be loaded, or None if they can."""
+    if importlib.util.find_spec("triton") is None:
+        return "Triton is not installed"
+    try:
+        _module("triton")
+    except Exception as error:  # A Triton that does not match its PyTorch can fail in any way.
+        warnings.warn(f"Triton failed to load ({error}); CUDA tensors take the portable path", RuntimeWarning, 2)
+        return f"Triton failed to load ({error})"
+    return None
+
+
+def can_run_triton(device: torch.device) -> bool:
+    if device.type == "cpu" and os.environ.get("TRITON_INTERPRET"):
+        return not triton_fault() and _module("triton").INTERPRETED
+    return device.type == "cuda" and not triton_fault()
+
+
+def _require_triton(device: torch.device) -> None:
+    if reason := triton_fault():
+        raise ImportError(f'the "triton" back end is not available: {reason}')
+    if not can_run_triton(device):
+        raise ValueError(
+            f'the "triton" back end needs CUDA tensors, not {device.type}; it takes CPU tensors only if '
+            "TRITON_INTERPRET=1 is set before its first use"
+        )
 
 
 def _is_worth_compiling(work: int, exact_twin: Hashable | None) -> bool:

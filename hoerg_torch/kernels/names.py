@@ -32,6 +32,9 @@ BIRKHOFF = {"kappa": "right", "tau_birkhoff": "both"}
 THETAS = ("theta", "theta_max", "theta_min", "theta_mid")
 
 
+Found = tuple[Tensor, Tensor | None]  # One quantity's values and, on request, its witness codes.
+
+
 class Measured(NamedTuple):
     """One row for each name. `refused` says that some defect was past the tolerance."""
 
@@ -83,6 +86,11 @@ class Iteration(NamedTuple):
     tol: float
     limit: int
     impatient: bool
+
+    def operands(self) -> tuple[list[Tensor], int]:
+        """The tensors, contiguous, and a mask whose bit b says that tensor b has an entry for each item."""
+        tensors = [operand.contiguous() for operand in self[:6]]
+        return tensors, sum((len(operand) > 1) << position for position, operand in enumerate(tensors))
 
 
 class Progress(NamedTuple):

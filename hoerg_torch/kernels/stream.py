@@ -42,6 +42,11 @@ class Draw:
         return self.distribution
 
     @property
+    def is_flat(self) -> bool:
+        """Whether one word makes one entry, with no rejection."""
+        return self.purpose in ("exponential", "uniform")
+
+    @property
     def key(self) -> tuple[int, int]:
         return self.seed & WORD, self.seed >> 32
 

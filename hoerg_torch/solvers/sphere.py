@@ -76,7 +76,7 @@ def z_eigenpair(
     """
     T = as_cubic(T, "T")
     n = T.shape[-1]
-    start = finite_vector(as_vector([1.0] * n if x0 is None else x0, "x0", n, T), "x0").detach()
+    start = finite_vector(as_vector(T.new_ones(n) if x0 is None else x0, "x0", n, T), "x0").detach()
     largest = start.abs().amax(-1)
     start = ops.require(start, largest > 0, largest, "x0 must not be zero") / largest[..., None]
     sigma = None if shift is None else finite_vector(as_like(shift, "shift", T)[..., None], "shift").detach()

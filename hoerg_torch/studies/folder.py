@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import json
-import platform
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +16,7 @@ from hoerg_torch.studies import parts
 from hoerg_torch.studies.chunks import Outcome
 from hoerg_torch.studies.settings import Cell, Settings
 from hoerg_torch.studies.tally import Tally, joined, tally_rows
-from hoerg_torch.version import __version__
+from hoerg_torch.version import versions
 
 FORMAT_VERSION = 1
 MANIFEST, SAMPLES, TALLIES = "study.json", "samples", "tallies"
@@ -151,9 +149,7 @@ def _adopt(folder: Path, settings: Settings) -> Settings:
         settings = dataclasses.replace(stored, samples=settings.samples)
     elif taken := [name for name in (*RESULTS, TALLIES) if (folder / name).exists()]:
         raise ValueError(f"{folder} has no {MANIFEST}, but has {taken[0]}, which a study would overwrite")
-    versions = {name: metadata.version(name) for name in ("torch", "numpy", "numba", "pyarrow")}
-    versions |= {"hoerg-torch": __version__, "python": platform.python_version()}
-    manifest = {"format_version": FORMAT_VERSION, "settings": dataclasses.asdict(settings), "versions": versions}
+    manifest = {"format_version": FORMAT_VERSION, "settings": dataclasses.asdict(settings), "versions": versions()}
     with replacing(folder / MANIFEST) as file:
         file.write(json.dumps(manifest, indent=2).encode())
     return settings

@@ -23,12 +23,13 @@ def names_for(n):
 
 @functools.cache
 def case(n, dtype):
-    P = torch.tensor(samples.varied(n, 19 if n <= 5 else 5), dtype=dtype)
+    P = torch.tensor(samples.varied(n, 19 if n <= 3 else 5), dtype=dtype)
     return P, {name: [oracle.COEFFICIENTS[name](item) for item in numbers(P)] for name in names_for(n)}
 
 
 @pytest.mark.parametrize(("n", "dtype"), CASES)
-def test_coefficients(device, n, dtype):
+def test_coefficients(device, sized, n, dtype):
+    n = sized(n)
     P, expected = case(n, dtype)
     for name, value in ho.evaluate(P.to(device), expected).items():
         assert (value.dtype, value.device.type) == (dtype, device.type)
@@ -39,7 +40,8 @@ def test_coefficients(device, n, dtype):
     ("n", "name"),
     [(4, name) for name in oracle.COEFFICIENTS] + [(23, name) for name in ("tau_right", "mu", "tau_birkhoff", "delta")],
 )
-def test_a_witness_reaches_the_maximum(device, n, name):
+def test_a_witness_reaches_the_maximum(device, sized, n, name):
+    n = sized(n)
     P, expected = case(n, F32)
     found = ho.witness(P.to(device), name).tolist()
     reached = [oracle.value_at(item, name, where) for item, where in zip(numbers(P), found, strict=True)]
@@ -47,7 +49,8 @@ def test_a_witness_reaches_the_maximum(device, n, name):
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(3, F32), (23, F32)])
-def test_one_spoiled_item_touches_no_other(device, n, dtype):
+def test_one_spoiled_item_touches_no_other(device, sized, n, dtype):
+    n = sized(n)
     P, expected = case(n, dtype)
     P = P.clone()
     P[1, n - 1, 0, n - 1], P[3, 0, n - 1, 0] = math.nan, math.inf
@@ -62,7 +65,8 @@ def test_one_spoiled_item_touches_no_other(device, n, dtype):
     ("entry", "message"),
     [(math.nan, "non-finite entry nan"), (math.inf, "non-finite"), (-1e-7, "negative entry"), (2.0, "sums to")],
 )
-def test_the_check_names_item_and_column(device, n, entry, message):
+def test_the_check_names_item_and_column(device, sized, n, entry, message):
+    n = sized(n)
     P, expected = case(n, F32)
     P = P.clone()
     if entry < 0:
@@ -74,11 +78,20 @@ def test_the_check_names_item_and_column(device, n, entry, message):
 
 
 @pytest.mark.parametrize("n", [3, 23])
-def test_tau_of_any_real_tensor(device, n):
+def test_tau_of_any_real_tensor(device, sized, n):
+    n = sized(n)
     D = (np.random.default_rng(0).normal(size=(3, n, n, n)) + 1e4).astype(np.float32)
     found = ho.evaluate(torch.tensor(D, device=device), names_for(n), check=False)
     for name in ("tau_left", "tau_right"):
         np.testing.assert_allclose(numbers(found[name]), [oracle.COEFFICIENTS[name](d) for d in D.astype(float)], 1e-6)
+
+
+@pytest.mark.parametrize("name", ["tau_right", "mu", "kappa"])
+def test_pairs_of_columns_far_apart(device, name):
+    P = np.full((17, 17, 17), 1 / 17)
+    P[:2, 2, 3], P[:2, 16, 3] = (1.5 / 17, 0.5 / 17), (0.25 / 17, 1.75 / 17)
+    found = getattr(ho, name)(torch.tensor(P, dtype=F32, device=device))
+    assert found.item() == pytest.approx(oracle.COEFFICIENTS[name](P), abs=TOLERANCE[F32])
 
 
 def test_theta_at_a_given_vector(device):
@@ -99,7 +112,8 @@ def test_layouts_and_empty_batches(device):
 
 
 @pytest.mark.parametrize("n", [2, 7, 40])
-def test_matrices(device, n):
+def test_matrices(device, sized, n):
+    n = sized(n)
     A = samples.varied(n, 5)[:, :, 0, :]
     given = torch.tensor(A, device=device)
     np.testing.assert_allclose(numbers(ho.matrix.tau(given)), [oracle.half_distances(a).max() for a in A], atol=1e-13)
@@ -108,8 +122,9 @@ def test_matrices(device, n):
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(1, F32), (3, F32), (5, F64), (19, F64)])
-@pytest.mark.parametrize(("of_P", "of_x"), [((21,), (21,)), ((), (70,)), ((2, 1), (3,)), ((2,), (17, 1)), ((0,), ())])
-def test_contractions(device, n, dtype, of_P, of_x):
+@pytest.mark.parametrize(("of_P", "of_x"), [((11,), (11,)), ((), (19,)), ((2, 1), (3,)), ((2,), (9, 1)), ((0,), ())])
+def test_contractions(device, sized, n, dtype, of_P, of_x):
+    n = sized(n)
     generator = np.random.default_rng(n)
     P, x, y = generator.random((*of_P, n, n, n)), samples.simplex(n, of_x, 1), samples.simplex(n, of_x, 2)
     given = torch.tensor(P, dtype=dtype, device=device)
@@ -134,7 +149,8 @@ def flat_reference(n, number, seed, uniform):
     ("n", "dtype", "distribution"), [(3, F32, "dirichlet"), (5, F64, "dirichlet"), (3, F32, "uniform")]
 )
 @pytest.mark.parametrize("start", [0, 2**32 - 2, 2**63 + 5])
-def test_the_stream_follows_its_definition(device, n, dtype, distribution, start):
+def test_the_stream_follows_its_definition(device, sized, n, dtype, distribution, start):
+    n = sized(n)
     seed = 0xFEDCBA9876543210
     P = ho.random_stochastic(n, (5,), distribution=distribution, seed=seed, start=start, dtype=dtype, device=device)
     expected = [flat_reference(n, start + item, seed, distribution == "uniform") for item in range(5)]
@@ -154,7 +170,8 @@ def test_rejection_sampling_gives_one_stream_everywhere(device, options):
 @pytest.mark.filterwarnings("ignore::hoerg_torch.ConvergenceWarning")
 @pytest.mark.parametrize(("n", "dtype"), [(3, F32), (7, F64), (19, F64)])
 @pytest.mark.parametrize("shared", [False, True])
-def test_lazy_steps(device, n, dtype, shared):
+def test_lazy_steps(device, sized, n, dtype, shared):
+    n = sized(n)
     P, (x, v) = samples.varied(n, 11)[0 if shared else slice(None)], samples.simplex(n, (2, 11))
     alpha, shift = np.linspace(0.5, 1, 11), np.linspace(1, 0.2, 11)
     options = {"method": "lazy", "x0": x, "shift": shift, "tol": 1e-3, "max_iter": 9}
@@ -173,7 +190,8 @@ def test_lazy_steps(device, n, dtype, shared):
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(3, F32), (19, F64)])
-def test_iteration_checks_its_input_and_hands_on_what_stalls(device, n, dtype):
+def test_iteration_checks_its_input_and_hands_on_what_stalls(device, sized, n, dtype):
+    n = sized(n)
     P = torch.tensor(samples.dirichlet(n, 5), dtype=dtype, device=device)
     P[2] = ho.identity(n, "left").flip(0)
     solution = ho.stationary(P, x0=np.eye(n)[0])

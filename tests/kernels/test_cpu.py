@@ -52,6 +52,13 @@ def test_threads_and_neighbours_change_nothing(monkeypatch, threads, n, count, o
     torch.testing.assert_close(run(2, slice(7, 8)), {name: value[7:8] for name, value in alone.items()}, rtol=0, atol=0)
 
 
+@pytest.mark.parametrize(("n", "vectors"), [(19, 40), (19, 200), (70, 3)])
+def test_each_layout_of_a_contraction(threads, n, vectors):
+    threads(2)
+    P, x = torch.tensor(samples.dirichlet(n), dtype=F32), samples.simplex(n, (2, vectors))
+    torch.testing.assert_close(*(under(backend, lambda: ho.contract(P, *x)) for backend in ("numba", "portable")))
+
+
 def test_threads_share_one_large_tensor(threads):
     P = torch.tensor(samples.dirichlet(80), dtype=F32)
     found = []

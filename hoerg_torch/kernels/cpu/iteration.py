@@ -45,8 +45,7 @@ _ROWS_AT_ONCE = 8
 def iterate(task: Iteration, count: int, tolerance: float) -> tuple[Progress, bool]:
     n, dtype = task.P.shape[-1], task.P.dtype
     out = Progress(allocate((count, n), dtype), allocate((count,), dtype), allocate((count,), torch.int64))
-    inputs = [operand.contiguous() for operand in task[:6]]
-    varying = sum((len(operand) > 1) << position for position, operand in enumerate(inputs))
+    inputs, varying = task.operands()
     grain = machine().vector_bytes // dtype.itemsize if n <= _LARGEST_ACROSS_TENSORS else 1
     stopping = task.tol, task.limit, STALL_FACTOR if task.impatient else math.inf, tolerance
     return out, launch(load(lazy_iteration, n, dtype), count, 16 * n**3, *inputs, varying, *out, *stopping, grain=grain)
@@ -71,7 +70,6 @@ def lazy_iteration(
     stall_factor: Double,
     tolerance: Double,
 ) -> Value:
-    """Bit b of `varying` says that input b has an entry for each item."""
     n, inputs = spec.n, (P, alpha, v, shift, x0, used.cast(INT64))
 
     def item_at(number: Index) -> _Item:

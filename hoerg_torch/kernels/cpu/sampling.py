@@ -59,7 +59,7 @@ class VectorArithmetic:
 
 def sample(out: Tensor, draw: stream.Draw) -> None:
     common = (out, draw.position, draw.start // stream.EPOCH, *draw.key)
-    if draw.purpose in ("exponential", "uniform"):
+    if draw.is_flat:
         launch(load(word_for_each_entry, draw.n, out.dtype, purpose=draw.purpose), len(out), 8 * draw.n**3, *common)
     else:
         kernel = load(block_for_each_entry, draw.n, out.dtype, purpose=draw.purpose)

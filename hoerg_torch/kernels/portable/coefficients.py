@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from hoerg_torch.kernels.names import BIRKHOFF, THETAS, Measured, spread_families
+from hoerg_torch.kernels.names import BIRKHOFF, THETAS, Found, Measured, spread_families
 from hoerg_torch.kernels.portable import pairs
 from hoerg_torch.kernels.portable.tiles import RunningBest, ordered_sum, tile_entries, tiles
 
@@ -23,7 +23,7 @@ def measure(P: Tensor, names: tuple[str, ...], tolerance: float, witness: bool, 
     for tile in tiles(count, max(size // 8, min(size, tile_entries(P.device) // _LEAST_TILE)), P.device):
         X = P[tile].permute(1, 2, 3, 0).contiguous()
         defects[tile] = defect = _defect(X)
-        found: dict[str, pairs.Found] = {"defect": (defect, None)}
+        found: dict[str, Found] = {"defect": (defect, None)}
         for family, members in spread_families(names).items():
             found |= pairs.spreads(X, family, members, witness)
         for row, name in enumerate(names):
@@ -34,7 +34,7 @@ def measure(P: Tensor, names: tuple[str, ...], tolerance: float, witness: bool, 
     return Measured(values, codes, tolerance < math.inf and not bool((defects <= tolerance).all()))
 
 
-def _single(X: Tensor, name: str, witness: bool, sigma: Tensor | None) -> pairs.Found:
+def _single(X: Tensor, name: str, witness: bool, sigma: Tensor | None) -> Found:
     if name in BIRKHOFF:
         return pairs.birkhoff(X, name, witness)
     if name in THETAS:
@@ -59,7 +59,7 @@ def column_distances(X: Tensor, name: str, sigma: Tensor | None) -> Tensor:
     return ordered_sum((row - entry).abs() for row, entry in zip(X, sigma, strict=True))
 
 
-def _gamma(X: Tensor, witness: bool) -> pairs.Found:
+def _gamma(X: Tensor, witness: bool) -> Found:
     """The last state is never in the subset, since a complement gives the same value."""
     n, best = len(X), RunningBest(witness, smallest=True)
     low_bits = min(n - 1, max(1, (tile_entries(X.device) // X[0].numel()).bit_length() - 1))

@@ -7,10 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from hoerg_torch.kernels.names import BIRKHOFF, reciprocal_scale
+from hoerg_torch.kernels.names import BIRKHOFF, Found, reciprocal_scale
 from hoerg_torch.kernels.portable.tiles import RunningBest, exact_sqrt, ordered_sum, tiles
-
-Found = tuple[Tensor, Tensor | None]
 
 
 def _slices(X: Tensor, family: str, which: slice) -> Tensor:

@@ -34,7 +34,7 @@ class TensorArithmetic:
 
 
 def sample(out: Tensor, draw: stream.Draw) -> None:
-    if draw.purpose in ("exponential", "uniform"):
+    if draw.is_flat:
         _word_for_each_entry(out, draw)
     else:
         _block_for_each_entry(out, draw)

@@ -1,0 +1,67 @@
+"""The portable path and the solvers make nothing on the wrong device, and need no float64."""
+
+import math
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import hoerg_torch as ho
+from hoerg_torch.kernels import ops, portable
+from hoerg_torch.kernels.health import TRIAL_DRAW
+from hoerg_torch.solvers import plans, stages
+from hoerg_torch.solvers.problem import Problem
+from hoerg_torch.tensors.dense import Dense
+from tests import oracle, samples
+
+pytestmark = pytest.mark.filterwarnings("ignore::hoerg_torch.ConvergenceWarning")
+HARD = torch.tensor(samples.few_nonzeros(3, 40), dtype=torch.float32)
+
+
+def everything():
+    """Every public calculation, on CPU tensors in float32."""
+    yield from ho.evaluate(HARD, oracle.COEFFICIENTS).values()
+    yield from (ho.witness(HARD, name) for name in oracle.COEFFICIENTS)
+    yield from (
+        ho.certify(HARD, 0.5).rate,
+        ho.error_bound(HARD, HARD[:, :, 0, 0]),
+        ho.perturbation_bound(HARD, HARD[0]),
+    )
+    yield from (ho.lazy(HARD, 0.5), ho.teleport(HARD, 0.5), ho.normalize(HARD), ho.matrix.tau(HARD[:, :, 0], 2))
+    yield from (ho.pagerank(HARD, 0.99, method=method, max_iter=40, history=True).x for method in plans.METHODS)
+    yield from (ho.reinforced_walk(HARD, max_iter=3).y, ho.pair_chain(HARD).x, ho.z_eigenpair(HARD[0] * 0 + 1).x)
+    yield ho.random_stochastic(3, (2,), seed=0, device="cpu")
+
+
+def test_nothing_lands_on_the_default_device():
+    with torch.device("meta"), ho.backend("portable"):
+        assert {result.device.type for result in everything()} == {"cpu"}
+
+
+class WithoutFloat64(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        assert torch.float64 not in [leaf.dtype for leaf in tree_leaves(result) if torch.is_tensor(leaf)], function
+        return result
+
+
+def test_float64_is_not_needed(monkeypatch):
+    monkeypatch.setattr(stages, "most_precise_dtype", lambda device: torch.float32)
+    monkeypatch.setattr(ops, "is_plain", lambda *tensors: True)  # So that the mode sees inside the kernels.
+    with WithoutFloat64(), ho.backend("portable"):
+        assert not any(result.isnan().any() for result in everything())
+        assert ho.stationary(HARD).converged.all()
+
+
+def test_portable_kernels_and_steps_run_on_meta_tensors():
+    P, x = HARD.to("meta"), torch.empty(40, 3, device="meta")
+    found = portable.measure(P, tuple(oracle.COEFFICIENTS), math.inf, True, None)
+    portable.sample(P, TRIAL_DRAW)
+    results = [*found[:2], portable.contract(P, x[:, None], None)]
+    problem = Problem(Dense.assemble(P), x[:, :1], x)
+    for name in ("power", "alternating", "inverse", "newton", "anderson", "continuation"):
+        method = plans.plan(name, True)[0].method
+        following, state = method.step(problem, x, x, method.start(problem, x), 1)
+        results += [following, *state.values()]
+    assert all(result.is_meta for result in results)
