@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import coefficients, solvers, tensors
+from benchmarks import coefficients, graphs, solvers, tensors
 
 SUITES = {
     suite.__name__: suite
@@ -16,6 +16,7 @@ SUITES = {
         *(coefficients.taus, coefficients.others, coefficients.large, coefficients.memory),
         *(tensors.contraction, tensors.sampling),
         *(solvers.stationary, solvers.robustness, solvers.hard),
+        *(graphs.carnegie, graphs.scaling),
     )
 }
 

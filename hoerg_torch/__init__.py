@@ -8,6 +8,9 @@ from hoerg_torch.coefficients.certificates import Certificate, certify, error_bo
 from hoerg_torch.coefficients.evaluation import evaluate, witness
 from hoerg_torch.coefficients.matrix import hilbert_distance
 from hoerg_torch.coefficients.tensor import delta, gamma, kappa, mu, tau, tau_birkhoff, tau_left, tau_right, theta
+from hoerg_torch.io.graphs import load_graph
+from hoerg_torch.io.sequences import load_sequences
+from hoerg_torch.io.tensors import load_tensor, save_tensor
 from hoerg_torch.kernels.dispatch import backend
 from hoerg_torch.solvers.pairs import pair_chain
 from hoerg_torch.solvers.solution import ConvergenceWarning, Eigenpair, PairSolution, Solution, WalkSolution
@@ -29,16 +32,22 @@ from hoerg_torch.tensors.constructions import (
     to_unfolding,
 )
 from hoerg_torch.tensors.contraction import collapse, contract, norm
+from hoerg_torch.tensors.graphs import Graph
 from hoerg_torch.tensors.sampling import random_stochastic
+from hoerg_torch.tensors.sparse import SparseTensor
+from hoerg_torch.tensors.triangle import TriangleTensor, triangle_tensor
 from hoerg_torch.version import __version__
 
 __all__ = [
     "Certificate",
     "ConvergenceWarning",
     "Eigenpair",
+    "Graph",
     "PairSolution",
     "Solution",
+    "SparseTensor",
     "Study",
+    "TriangleTensor",
     "WalkSolution",
     "__version__",
     "backend",
@@ -56,7 +65,10 @@ __all__ = [
     "identity",
     "kappa",
     "lazy",
+    "load_graph",
+    "load_sequences",
     "load_study",
+    "load_tensor",
     "matrix",
     "mixture",
     "mu",
@@ -69,6 +81,7 @@ __all__ = [
     "random_stochastic",
     "reinforced_walk",
     "run_study",
+    "save_tensor",
     "stationary",
     "symmetrize",
     "tau",
@@ -78,6 +91,7 @@ __all__ = [
     "teleport",
     "theta",
     "to_unfolding",
+    "triangle_tensor",
     "witness",
     "z_eigenpair",
 ]

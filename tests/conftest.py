@@ -38,6 +38,13 @@ def device(request):
         yield torch.device(place)
 
 
+@pytest.fixture(params=[end for end in BACK_ENDS if end.values[0][0] != "triton"])
+def graph_device(request):
+    """The same for graphs and walks, which have no Triton kernels."""
+    with ho.backend(request.param[0]):
+        yield torch.device(request.param[1])
+
+
 @pytest.fixture
 def sized(request, device):
     """Triton's interpreter takes a millisecond a loop step, so it gets smaller sizes in place of the large."""

@@ -153,3 +153,11 @@ def philox(counter, key):
         c0, c1, c2, c3 = high1 ^ c1 ^ k0, low1, high0 ^ c3 ^ k1, low0
         k0, k1 = (k0 + 0x9E3779B9) % 2**32, (k1 + 0xBB67AE85) % 2**32
     return [c0, c1, c2, c3]
+
+
+def triangle_parts(adjacency, dangling):
+    """The paper's T and A."""
+    T = (adjacency[:, :, None] * adjacency[:, None, :] * adjacency[None]).astype(float)
+    T = np.where(T.any(0), T / T.sum(0).clip(1), dangling[:, None, None])
+    A = np.where(adjacency.any(0), adjacency / adjacency.sum(0).clip(1), dangling[:, None])
+    return T, np.broadcast_to(A[:, :, None], T.shape)

@@ -9,8 +9,11 @@ from typing import Any
 
 import click
 
+from hoerg_torch.cli.certify import certify
 from hoerg_torch.cli.doctor import doctor
 from hoerg_torch.cli.output import note
+from hoerg_torch.cli.rank import rank
+from hoerg_torch.cli.solve import solve
 from hoerg_torch.cli.study import study
 from hoerg_torch.version import __version__
 
@@ -18,6 +21,8 @@ from hoerg_torch.version import __version__
 class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
+            warnings.filterwarnings("default", category=UserWarning)
+            warnings.filterwarnings("default", category=RuntimeWarning)
             warnings.showwarning = lambda message, *_, **__: note(f"Note: {message}")
             try:
                 return super().invoke(ctx)
@@ -36,7 +41,9 @@ class _Group(click.Group):
 
 
 @click.group(
-    cls=_Group, commands=[study, doctor], context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
+    cls=_Group,
+    commands=[study, certify, solve, rank, doctor],
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__, prog_name="hoerg")
 def main() -> None:

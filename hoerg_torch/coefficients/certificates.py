@@ -11,8 +11,10 @@ from torch import Tensor
 
 from hoerg_torch.coefficients.evaluation import measure
 from hoerg_torch.kernels.batches import working_dtype
+from hoerg_torch.kernels.devices import most_precise_dtype
 from hoerg_torch.results import Result
 from hoerg_torch.tensors.contraction import distance
+from hoerg_torch.tensors.dense import as_operator
 from hoerg_torch.tensors.inputs import (
     ArrayLike,
     as_cubic,
@@ -22,7 +24,8 @@ from hoerg_torch.tensors.inputs import (
     common_batch,
     nonnegative_vector,
 )
-from hoerg_torch.tensors.products import dense_product
+from hoerg_torch.tensors.operators import Operator
+from hoerg_torch.tensors.structured import Structured
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -67,26 +70,34 @@ def _measure_with_margin(P: Tensor, names: tuple[str, ...], check: bool) -> tupl
     return found, rounding_margin(found["defect"], P.shape[-1], P.dtype)
 
 
-def certify(P: ArrayLike, alpha: ArrayLike = 1.0, *, check: bool = True) -> Certificate:
+def _known(P: Operator, names: tuple[str, ...], check: bool) -> tuple[dict[str, Tensor], Tensor, int]:
+    """Coefficients or upper bounds on them, their margin, and how many roundings a product can add up."""
+    if not isinstance(P, Structured):
+        return (*_measure_with_margin(P.weights, names, check), 4 * P.n + 8)
+    bounds = P.bounds()
+    found = dict.fromkeys(names, bounds.tau) | {
+        name: getattr(bounds, name) for name in ("tau_left", "tau_right", "defect")
+    }
+    margin = 2 * bounds.defect + 8 * torch.finfo(P.dtype).eps + 6 * P.n * torch.finfo(bounds.tau.dtype).eps
+    return {name: value.to(P.dtype) for name, value in found.items()}, margin.to(P.dtype), 4 * P.n + 8 + bounds.terms
+
+
+def certify(P: ArrayLike | Operator, alpha: ArrayLike = 1.0, *, check: bool = True) -> Certificate:
     """Prove that x = αPxx + (1 − α)v has one solution (αμ < 1), and say which iterations find it.
 
     A test passes only with a margin that covers rounding and the error in P's column sums, so a
     tensor on the boundary is never certified. P has shape (..., n, n, n), and α and each field of
-    the `Certificate` have shape (...); the batches broadcast.
+    the `Certificate` have shape (...); the batches broadcast. For a sparse or triangle tensor, proven
+    upper bounds stand in for the coefficients.
 
     >>> proof = ho.certify(ho.example("P1"))
     >>> proof.unique, proof.power_converges, proof.shifted_rate
     (tensor(True), tensor(False), tensor(0.8889, dtype=torch.float64))
     """
-    P = as_cubic(P)
-    alpha = as_fraction(alpha, "alpha", P)
-    common_batch(P=P.shape[:-3], alpha=alpha.shape)
-    found, margin = _measure_with_margin(P, ("mu", "nu", "rho", "tau", "tau_left", "tau_right"), check)
-    return certificate_from(found, margin, alpha)
-
-
-def certificate_from(found: dict[str, Tensor], margin: Tensor, alpha: Tensor) -> Certificate:
-    """Apply the theorems to the coefficients, or to upper bounds on them."""
+    operator = as_operator(P)
+    alpha = as_fraction(alpha, "alpha", operator.weights)
+    common_batch(P=operator.batch_shape, alpha=alpha.shape)
+    found, margin, _ = _known(operator, ("mu", "nu", "rho", "tau", "tau_left", "tau_right"), check)
     unique, power = alpha * (found["mu"] + margin) < 1, alpha * (found["tau"] + margin) < 1
     walks = power & (alpha * (found["tau_left"] + found["tau_right"] + margin) < 1)
     rate = alpha * found["tau"]
@@ -145,7 +156,7 @@ def perturbation_bound(P: ArrayLike, Q: ArrayLike, *, check: bool = True) -> Ten
 
 
 def error_bound(
-    P: ArrayLike, x: ArrayLike, alpha: ArrayLike = 1.0, v: ArrayLike | None = None, *, check: bool = True
+    P: ArrayLike | Operator, x: ArrayLike, alpha: ArrayLike = 1.0, v: ArrayLike | None = None, *, check: bool = True
 ) -> Tensor:
     """‖αPxx + (1 − α)v − x‖₁ / (1 − αμ), which bounds the 1-norm distance from x to the solution.
 
@@ -156,14 +167,17 @@ def error_bound(
     >>> ho.error_bound(ho.example("sparse"), [1 / 3, 1 / 3, 1 / 3])
     tensor(0.4444, dtype=torch.float64)
     """
-    P = as_cubic(P)
-    n = P.shape[-1]
-    alpha, v = as_fraction(alpha, "alpha", P), as_distribution(v, "v", n, P)
-    x = nonnegative_vector(as_vector(x, "x", n, P), "x")
-    common_batch(P=P.shape[:-3], x=x.shape[:-1], alpha=alpha.shape, v=v.shape[:-1])
-    found, margin = _measure_with_margin(P, ("mu",), check)
-    total = x.sum(-1, keepdim=True)
-    scaled, weight = x / total, alpha[..., None]
-    residual = (weight * dense_product(P, scaled, scaled) + (1 - weight) * v - scaled).abs().sum(-1)
-    allowance = alpha * found["defect"] + (4 * n + 8) * torch.finfo(x.dtype).eps
-    return _over_gap(residual + allowance, 1 - alpha * (found["mu"] + margin)) + (total[..., 0] - 1).abs()
+    operator = as_operator(P)
+    n, like, dtype = operator.n, operator.weights, operator.dtype
+    alpha, v = as_fraction(alpha, "alpha", like), as_distribution(v, "v", n, like)
+    x = nonnegative_vector(as_vector(x, "x", n, like), "x")
+    common_batch(P=operator.batch_shape, x=x.shape[:-1], alpha=alpha.shape, v=v.shape[:-1])
+    found, margin, roundings = _known(operator, ("mu",), check)
+    if isinstance(operator, Structured):  # In float32 the allowance for its long sums would swamp the bound.
+        operator = operator.to(most_precise_dtype(operator.device))
+    total = x.to(operator.dtype).sum(-1, keepdim=True)
+    scaled, weight = x / total, alpha.to(operator.dtype)[..., None]
+    residual = (weight * operator.product(scaled, scaled) + (1 - weight) * v - scaled).abs().sum(-1)
+    allowance = alpha * found["defect"] + roundings * torch.finfo(operator.dtype).eps + 4 * torch.finfo(dtype).eps
+    bound = _over_gap(residual + allowance, 1 - alpha * (found["mu"] + margin)) + (total[..., 0] - 1).abs()
+    return bound.to(dtype)

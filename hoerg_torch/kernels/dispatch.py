@@ -6,7 +6,6 @@ import functools
 import importlib
 import importlib.util
 import os
-import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
@@ -16,6 +15,7 @@ from types import ModuleType
 import torch
 
 from hoerg_torch.kernels import portable, threads  # noqa: F401 (its fork hook must be in place before any fork)
+from hoerg_torch.notes import note
 
 BACKENDS = ("auto", "portable", "numba", "triton")
 
@@ -89,7 +89,7 @@ def triton_fault() -> str | None:
     try:
         _module("triton")
     except Exception as error:  # A Triton that does not match its PyTorch can fail in any way.
-        warnings.warn(f"Triton failed to load ({error}); CUDA tensors take the portable path", RuntimeWarning, 2)
+        note(f"Triton failed to load ({error}); CUDA tensors take the portable path", RuntimeWarning)
         return f"Triton failed to load ({error})"
     return None
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from types import ModuleType
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from hoerg_torch.kernels import diagnosis, portable, stream
 from hoerg_torch.kernels.batches import allocate, slabs, working_dtype
 from hoerg_torch.kernels.dispatch import choose
 from hoerg_torch.kernels.names import THETAS, Iteration, Measured, Progress, operation_count
+from hoerg_torch.kernels.triangles import Adjacency, Triangles
 
 _LARGEST_FUSED_MATRIX = 128
 _FOR_ONE_STATE = {"delta": 1.0, "gamma": 2.0}
@@ -108,6 +110,22 @@ def iterate(task: Iteration, count: int, check: bool) -> tuple[Progress, bool] |
     if kernels is portable or not 1 < n <= kernels.LARGEST_ITERATED:
         return None
     return kernels.iterate(task, count, diagnosis.tolerance(task.P.dtype, n) if check else math.inf)
+
+
+def find_triangles(graph: Adjacency) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For a graph on the CPU."""
+    return _graph_kernels(graph.hubs.device, 128 * len(graph.hubs)).find_triangles(graph)
+
+
+def triangle_product(graph: Triangles, dangling: Tensor, beta: Tensor, x: Tensor, y: Tensor) -> Tensor | None:
+    """Run on a fused kernel. None leaves the work to its twin, which is built from `to_thirds`."""
+    kernels = _graph_kernels(x.device, 128 * len(x) * (len(graph.thirds) + len(graph.hubs)))
+    return kernels.triangle_product(graph, dangling, beta, x, y) if len(x) and kernels is not portable else None
+
+
+def _graph_kernels(device: torch.device, work: int) -> ModuleType:
+    kernels = choose(device, work)
+    return kernels if hasattr(kernels, "find_triangles") else portable
 
 
 def sample(draw: stream.Draw, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 import numbers
-import sys
-import warnings
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from hoerg_torch.kernels.batches import slabs
 from hoerg_torch.kernels.names import Progress
+from hoerg_torch.notes import note
 from hoerg_torch.solvers.history import History
 from hoerg_torch.solvers.loop import State
 from hoerg_torch.solvers.plans import Stage
@@ -24,8 +23,6 @@ from hoerg_torch.solvers.stages import Run
 from hoerg_torch.tensors.checks import checked
 from hoerg_torch.tensors.inputs import as_whole, common_batch, spread_over
 from hoerg_torch.tensors.operators import Operator
-
-_PACKAGE = str(Path(__file__).parent.parent)
 
 
 def tolerance(tol: float | None, dtype: torch.dtype) -> float:
@@ -95,7 +92,7 @@ def solve(
         reports = [{name: values[:0] for name, values in given.items()}]
     progress = Progress(*(_joined(parts) for parts in zip(*found, strict=True)))
     state = {name: _joined([part[name] for part in reports]).reshape(*batch, given[name].shape[1]) for name in given}
-    return conclude(progress, tol, limit, batch, record), state
+    return dataclasses.replace(conclude(progress, tol, limit, batch, record), labels=operator.labels), state
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:
@@ -116,12 +113,9 @@ def conclude(
 
 
 def _warn(residuals: Tensor, count: int, limit: int) -> None:
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
     which = "the solver" if count == 1 else f"{len(residuals):,} of {count:,} items"
     message = (
         f"{which} did not converge (residual up to {residuals.max().item():.2g}, max_iter={limit}); "
         "see `converged`, and raise max_iter or tol, or try another method"
     )
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    note(message, ConvergenceWarning)

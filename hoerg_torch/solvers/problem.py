@@ -41,7 +41,9 @@ class Problem:
     def image(self, x: Tensor, y: Tensor | None = None) -> Tensor:
         """The right-hand side, scaled to sum to one. Unscaled, each step would square any error in that sum."""
         unscaled = self.unscaled(x, x if y is None else y)
-        return unscaled / unscaled.sum(-1, keepdim=True)
+        if self.operator.structure:  # The correction for empty columns is a difference, which can round below zero.
+            unscaled.clamp_(min=0)
+        return unscaled.div_(unscaled.sum(-1, keepdim=True))
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         image = self.image(x)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -24,6 +25,7 @@ class Solution(Result):
         residual: ‖G − x‖₁, where G is αPxx + (1 − α)v scaled to sum to one.
         history: on request, the residual after 0, 1, ... steps, with shape (..., steps + 1).
         iterates: on request, x after each, with shape (..., steps + 1, n). An item that has stopped repeats.
+        labels: for a triangle tensor, the node that each entry of x belongs to.
     """
 
     x: Tensor
@@ -32,6 +34,18 @@ class Solution(Result):
     residual: Tensor
     history: Tensor | None
     iterates: Tensor | None
+    labels: Sequence[Hashable] | None = field(default=None, kw_only=True)
+
+    def top(self, count: int | None = None) -> list[tuple[Hashable, float]]:
+        """The largest entries of one x, or all of them, as (label or position, value) in falling order."""
+        if self.x.ndim != 1:
+            raise ValueError(f"top needs one vector, but x has shape {tuple(self.x.shape)}; use x.topk and labels")
+        values, places = self.x.detach().sort(descending=True, stable=True)
+        labels = range(len(values)) if self.labels is None else self.labels
+        return [
+            (labels[place], value)
+            for place, value in zip(places[:count].tolist(), values[:count].tolist(), strict=True)
+        ]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -9,7 +9,7 @@ from hoerg_torch.coefficients.certificates import certify
 from hoerg_torch.kernels import ops
 from hoerg_torch.solvers import driver, plans
 from hoerg_torch.solvers.solution import Solution
-from hoerg_torch.tensors.dense import Dense, as_operator
+from hoerg_torch.tensors.dense import as_operator
 from hoerg_torch.tensors.inputs import ArrayLike, as_distribution, as_fraction
 from hoerg_torch.tensors.operators import Operator
 
@@ -84,8 +84,7 @@ def stationary(
 
 
 def _optimal(operator: Operator, alpha: Tensor, check: bool) -> Tensor:
-    subject = operator.weights.detach() if isinstance(operator, Dense) else operator
-    proof = certify(subject, alpha.detach(), check=check)
+    proof = certify(operator.with_weights(operator.weights.detach()), alpha.detach(), check=check)
     return torch.where(proof.unique, proof.shift.detach(), 0.5)
 
 

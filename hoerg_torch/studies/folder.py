@@ -5,13 +5,13 @@ from __future__ import annotations
 import dataclasses
 import json
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from hoerg_torch.io.atomic import UNFINISHED, replacing
+from hoerg_torch.notes import note
 from hoerg_torch.studies import parts
 from hoerg_torch.studies.chunks import Outcome
 from hoerg_torch.studies.settings import Cell, Settings
@@ -93,7 +93,7 @@ class Writer:
                 if part.start >= reached and part.content() is not None:
                     reached = part.stop
                 else:
-                    warnings.warn(f"{part.path} is damaged; its rows will be drawn again", stacklevel=6)
+                    note(f"{part.path} is damaged; its rows will be drawn again")
                     part.path.unlink()
 
     def store(self, outcome: Outcome) -> None:

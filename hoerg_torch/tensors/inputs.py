@@ -18,11 +18,14 @@ from hoerg_torch.kernels.batches import working_dtype
 ArrayLike: TypeAlias = Tensor | np.ndarray[Any, Any] | Sequence[Any] | float
 
 MAX_STATES = 1024
+MAX_NODES = 10**8  # For sparse tensors and graphs.
 
 
 def as_real(value: ArrayLike, name: str) -> Tensor:
     """A dense real tensor that shares memory where it can. Half precision is left for kernels to widen."""
     if not isinstance(value, Tensor):
+        if hasattr(value, "dangling"):
+            raise ValueError(f"{name} must be dense here; use {name}.to_dense(), or ho.certify for upper bounds")
         value = _from_python(value, name)
     if value.is_complex():
         raise ValueError(f"{name} must be real, not {value.dtype}")
@@ -134,6 +137,20 @@ def as_distribution(v: ArrayLike | None, name: str, n: int, like: Tensor) -> Ten
     v = nonnegative_vector(as_vector(v, name, n, like), name)
     v = v / v.detach().amax(-1, keepdim=True)
     return v / v.sum(-1, keepdim=True)
+
+
+def as_indices(indices: Any, name: str, rows: int, n: int) -> Tensor:
+    """Integers from 0 to n − 1, with shape (rows, any)."""
+    given = indices if isinstance(indices, Tensor) else as_real(indices, name)
+    if given.ndim != 2 or len(given) != rows:
+        hint = "; it looks transposed" if given.ndim == 2 and given.shape[1] == rows else ""
+        raise ValueError(f"{name} must have shape ({rows}, count), not {tuple(given.shape)}{hint}")
+    is_fractional = given.is_floating_point() and bool((given != given.round()).any())
+    if is_fractional or given.dtype == torch.bool or given.is_complex():
+        raise ValueError(f"{name} must hold integers")
+    if given.numel() and not 0 <= (least := given.min().item()) <= (most := given.max().item()) < n:
+        raise ValueError(f"{name} must lie from 0 to {n - 1}, but has {least if least < 0 else most:.0f}")
+    return given.detach().long()
 
 
 def as_whole(value: Any, name: str, least: int, below: int | None = None) -> int:

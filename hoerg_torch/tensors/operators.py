@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
@@ -17,21 +17,24 @@ class Operator(abc.ABC):
     """A batch of bilinear maps on n states.
 
     `weights` carries the batch axes, followed by `own_axes` more. `structure` is what the batch shares.
-    The two are all the state, so an operator can cross a PyTorch operator as a list of tensors.
+    The two are all that a calculation needs, so an operator can cross a PyTorch operator as a list of tensors.
     """
 
     own_axes: ClassVar[int]
     kinds: ClassVar[dict[str, type[Operator]]] = {}
     weights: Tensor
     structure: tuple[Tensor, ...]
+    labels: Sequence[Hashable] | None = None
 
     def __init_subclass__(cls) -> None:
         Operator.kinds[cls.__name__] = cls
 
     @classmethod
-    def assemble(cls, weights: Tensor, structure: Sequence[Tensor] = ()) -> Self:
+    def assemble(
+        cls, weights: Tensor, structure: Sequence[Tensor] = (), labels: Sequence[Hashable] | None = None
+    ) -> Self:
         operator = object.__new__(cls)
-        operator.weights, operator.structure = weights, tuple(structure)
+        operator.weights, operator.structure, operator.labels = weights, tuple(structure), labels
         return operator
 
     @property
@@ -81,7 +84,7 @@ class Operator(abc.ABC):
         return math.prod(self.own_shape) + sum(part.numel() for part in self.structure)
 
     def with_weights(self, weights: Tensor) -> Self:
-        return self.assemble(weights, self.structure)
+        return self.assemble(weights, self.structure, self.labels)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """A copy on another device or of another floating-point type, with the arguments of `Tensor.to`."""
@@ -90,4 +93,4 @@ class Operator(abc.ABC):
             raise ValueError(f"a stochastic tensor needs a floating-point type, not {weights.dtype}")
         dtype = working_dtype(weights.dtype)
         structure = [part.to(weights.device, dtype if part.is_floating_point() else None) for part in self.structure]
-        return self.assemble(weights.to(dtype), structure)
+        return self.assemble(weights.to(dtype), structure, self.labels)

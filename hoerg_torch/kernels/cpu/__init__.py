@@ -4,5 +4,7 @@ from hoerg_torch.kernels.cpu.coefficients import measure
 from hoerg_torch.kernels.cpu.contraction import contract
 from hoerg_torch.kernels.cpu.iteration import LARGEST_ITERATED, iterate
 from hoerg_torch.kernels.cpu.sampling import sample
+from hoerg_torch.kernels.cpu.triangle_listing import find_triangles
+from hoerg_torch.kernels.cpu.triangle_product import triangle_product
 
-__all__ = ["LARGEST_ITERATED", "contract", "iterate", "measure", "sample"]
+__all__ = ["LARGEST_ITERATED", "contract", "find_triangles", "iterate", "measure", "sample", "triangle_product"]

@@ -13,6 +13,7 @@ from hoerg_torch.kernels.cpu.emit import (
     integer,
     intrinsic,
     loop,
+    lowest_bit,
     maximum,
     minimum,
     repeat_while,
@@ -41,7 +42,7 @@ def least_over_subsets(spec: Spec, tensors: Vectors, witness: bool, tick: Callab
     for number in loop(1, subset_count(n) + 1, unroll_up_to=3):
         tick()
         subset = integer(number)
-        level, row = intrinsic("ctpop", subset) * n * n, _lowest_bit(subset) * n * n
+        level, row = intrinsic("ctpop", subset) * n * n, lowest_bit(subset) * n * n
 
         def add_row(j: Index, k: Index) -> Value:
             stack[level + j * n + k] = total = stack[level - n * n + j * n + k] + tensors[row + j * n + k]
@@ -52,10 +53,6 @@ def least_over_subsets(spec: Spec, tensors: Vectors, witness: bool, tick: Callab
 
         gamma.offer(2 - (_widest_gap(spec, number, add_row) + _widest_gap(spec, number, read_across)), subset)
     return gamma
-
-
-def _lowest_bit(mask: Value) -> Value:
-    return intrinsic("ctpop", (mask & -mask) - 1)
 
 
 def _widest_gap(spec: Spec, subset: Index, entry: Callable[[Index, Index], Value]) -> Value:
@@ -82,5 +79,5 @@ def _for_each_bit(mask: Index, visit: Callable[[Index], None]) -> None:
         return
     remaining = Variable(mask)
     with repeat_while(lambda: remaining.value > 0):
-        visit(_lowest_bit(remaining.value))
+        visit(lowest_bit(remaining.value))
         remaining.value &= remaining.value - 1

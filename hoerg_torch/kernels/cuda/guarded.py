@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from hoerg_torch.kernels.cuda import coefficients, contraction, iteration, sampl
 from hoerg_torch.kernels.health import fault_of
 from hoerg_torch.kernels.names import Found, Iteration, Measured, Progress
 from hoerg_torch.kernels.stream import Draw
+from hoerg_torch.notes import note
 
 _LARGEST_WITH_32_BIT_OFFSETS = 1280
 _verdicts: dict[tuple[str, torch.dtype, torch.device], bool] = {}
@@ -25,7 +25,7 @@ def _is_trusted(trial: trials.Trial, like: Tensor) -> bool:
         _verdicts[key] = reason is None
         if reason is not None:
             message = f"the Triton kernel {trial.name} failed its trial for {like.dtype} on {like.device} ({reason})"
-            warnings.warn(f"{message}; the portable path takes its place. Run `hoerg doctor`", RuntimeWarning, 2)
+            note(f"{message}; the portable path takes its place. Run `hoerg doctor`", RuntimeWarning)
     return _verdicts[key]
 
 

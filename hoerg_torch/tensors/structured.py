@@ -1,0 +1,66 @@
+"""What sparse and triangle tensors share: one distribution for all the empty columns, and bounds for coefficients."""
+
+from __future__ import annotations
+
+import abc
+from typing import NamedTuple
+
+from torch import Tensor
+
+from hoerg_torch.tensors.inputs import ArrayLike, as_distribution, refuse_beyond
+from hoerg_torch.tensors.operators import Operator
+
+_LARGEST_MADE_DENSE = 512
+
+
+class Bounds(NamedTuple):
+    """Upper bounds on τ_L, τ_R and τ; how far the columns miss one; and the longest sum in a product."""
+
+    tau_left: Tensor
+    tau_right: Tensor
+    tau: Tensor
+    defect: Tensor
+    terms: int
+
+
+def as_dangling(dangling: ArrayLike | None, n: int, like: Tensor) -> Tensor:
+    vector = as_distribution(dangling, "dangling", n, like)
+    if vector.ndim != 1:
+        raise ValueError(f"dangling must be one vector of shape ({n},), not {tuple(vector.shape)}")
+    return vector
+
+
+class Structured(Operator):
+    """The last part of the structure is the distribution in the empty columns."""
+
+    @property
+    def dangling(self) -> Tensor:
+        """The distribution that stands in every empty column."""
+        return self.structure[-1]
+
+    @property
+    def n(self) -> int:
+        return len(self.dangling)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.batch_shape, self.n, self.n, self.n)
+
+    @abc.abstractmethod
+    def bounds(self) -> Bounds:
+        """What `certify` uses in place of the coefficients, in the device's most precise type."""
+
+    @abc.abstractmethod
+    def _dense(self) -> Tensor: ...
+
+    def to_dense(self) -> Tensor:
+        """The same tensor with shape (..., n, n, n), for n ≤ 512."""
+        refuse_beyond(_LARGEST_MADE_DENSE, self.n, "to_dense", "contract, certify and the solvers take it as it is")
+        return self._dense()
+
+    def _completed(self, i: Tensor, j: Tensor, k: Tensor, values: Tensor) -> Tensor:
+        """The dense tensor with these entries, and `dangling` in every other column."""
+        n, dangling = self.n, self.dangling
+        is_empty = dangling.new_ones(n, n).index_put((j, k), dangling.new_zeros(()))
+        dense = (dangling[:, None, None] * is_empty).flatten().expand(*values.shape[:-1], -1)
+        return dense.index_add(-1, (i * n + j) * n + k, values).unflatten(-1, (n, n, n))

@@ -1,0 +1,73 @@
+import csv
+import json
+from pathlib import Path
+
+import networkx as nx
+import pytest
+
+import hoerg_torch as ho
+from tests import oracle
+
+
+@pytest.mark.parametrize(
+    ("alpha", "sentences"),
+    [(1, ["is unique", "power method is not proved", "shift 0.666667", "--method lazy"]), (0.5, ["walks converge"])],
+)
+def test_certify(hoerg, alpha, sentences):
+    ho.save_tensor("P.csv", ho.example("P1"))
+    output = hoerg("certify", "P.csv", "--alpha", alpha).stdout
+    assert [sentence for sentence in sentences if sentence not in output] == []
+    report = json.loads(hoerg("certify", "P.csv", "--json").stdout)
+    assert report["coefficients"] == pytest.approx(
+        {k: f(ho.example("P1").numpy()) for k, f in oracle.COEFFICIENTS.items()}
+    )
+
+
+def test_solve_says_when_there_is_no_bound(hoerg):
+    ho.save_tensor("P.npz", ho.SparseTensor([[0, 1], [0, 1], [0, 1]], [1.0, 1.0], 2))
+    assert "not certified" in hoerg("certify", "P.npz").stdout
+    assert "no error bound" in hoerg("solve", "P.npz").stdout
+    assert json.loads(hoerg("solve", "P.npz", "--json").stdout)["error_bound"] is None
+
+
+def test_solve(hoerg):
+    ho.save_tensor("P.mat", ho.example("P2"))
+    report = json.loads(hoerg("solve", "P.mat", "--alpha", 0.9, "--json").stdout)
+    error = abs(oracle.fixed_point(0.9 * ho.example("P2").numpy() + 0.1 / 3) - report["x"]).sum()
+    assert error <= report["error_bound"] < 1e-11
+    unfinished = hoerg("solve", "P.mat", "--max-iter", 1, status=1)
+    assert "Did not converge" in unfinished.stdout
+    assert "Note: the solver did not converge" in unfinished.stderr
+
+
+def test_rank_keeps_labels_as_text(hoerg):
+    graph = nx.relabel_nodes(nx.florentine_families_graph(), {"Medici": "=1+1", "Strozzi": "Strozzi, F."})
+    with open("graph.csv", "w", newline="") as file:
+        csv.writer(file).writerows([("source", "target"), *graph.edges])
+    assert hoerg("rank", "graph.csv", "--top", 2, "--out", "ranks.csv").stdout.splitlines()[3].split()[:2] == [
+        "1",
+        "=1+1",
+    ]
+    rows = list(csv.DictReader(Path("ranks.csv").read_text().splitlines()))
+    assert rows[0]["node"] == "'=1+1"
+    found = {row["node"].lstrip("'"): float(row["pagerank"]) for row in rows}
+    assert found == pytest.approx(nx.pagerank(graph, 0.6, tol=1e-13))
+    report = json.loads(hoerg("rank", "graph.csv", "--json", "--beta", 0.2).stdout)
+    assert (report["triangles"], len(report["top"]), report["unique"]) == (3, 10, True)
+    assert report["top"][0]["score"] == pytest.approx(ho.pagerank(ho.triangle_tensor(graph, 0.2), 0.6).x.max().item())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["certify", "absent.txt"], "absent.txt: No such file"),
+        (["solve", "."], "Is a directory"),
+        (["solve", "edges.txt"], "edges.txt, line 2"),
+        (["rank", "edges.txt", "--alpha", 2], "alpha must lie"),
+        (["rank", "edges.txt", "--out", "edges.txt"], "overwrite the input"),
+        (["rank", "edges.txt", "--out", "absent/ranks.csv"], "folder that exists"),
+    ],
+)
+def test_errors_are_sentences(hoerg, arguments, message):
+    Path("edges.txt").write_text("1 2\n2 3\n")
+    assert message in hoerg(*arguments, status=1).stderr
