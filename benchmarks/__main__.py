@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import coefficients, graphs, solvers, tensors
+from benchmarks import coefficients, graphs, learning, solvers, studies, tensors
 
 SUITES = {
     suite.__name__: suite
@@ -16,7 +16,8 @@ SUITES = {
         *(coefficients.taus, coefficients.others, coefficients.large, coefficients.memory),
         *(tensors.contraction, tensors.sampling),
         *(solvers.stationary, solvers.robustness, solvers.hard),
-        *(graphs.carnegie, graphs.scaling),
+        *(graphs.carnegie, graphs.scaling, learning.learning),
+        *(studies.throughput, studies.growth, studies.cluster, studies.start_up),
     )
 }
 

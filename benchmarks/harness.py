@@ -14,6 +14,10 @@ import hoerg_torch as ho
 
 BATCH_BYTES = 42_000_000
 SIZES = (3, 5, 7, 10, 16, 23, 32, 37, 64)
+PRELUDE = (
+    "import torch, hoerg_torch as ho\n"
+    "def peak(): return int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024\n"
+)
 
 
 @dataclass
@@ -73,12 +77,8 @@ def race(contenders, *, compare=(), atol=1e-5, rounds=3):
     return best
 
 
-def in_fresh_process(source):
+def in_fresh_process(source, prelude=PRELUDE):
     """Run Python source with `ho`, `torch` and `peak()`, the most megabytes used so far; return what it prints."""
-    prelude = (
-        "import torch, hoerg_torch as ho\n"
-        "def peak(): return int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024\n"
-    )
     return subprocess.run(
         [sys.executable, "-c", prelude + source], stdout=subprocess.PIPE, text=True, check=True
     ).stdout

@@ -3,10 +3,11 @@
 P[..., i, j, k] is the probability of moving to i when the last state was j and the one before it k.
 """
 
-from hoerg_torch import matrix
+from hoerg_torch import matrix, nn
 from hoerg_torch.coefficients.certificates import Certificate, certify, error_bound, optimal_shift, perturbation_bound
 from hoerg_torch.coefficients.evaluation import evaluate, witness
 from hoerg_torch.coefficients.matrix import hilbert_distance
+from hoerg_torch.coefficients.smooth import smooth_mu, smooth_tau
 from hoerg_torch.coefficients.tensor import delta, gamma, kappa, mu, tau, tau_birkhoff, tau_left, tau_right, theta
 from hoerg_torch.io.graphs import load_graph
 from hoerg_torch.io.sequences import load_sequences
@@ -37,11 +38,14 @@ from hoerg_torch.tensors.sampling import random_stochastic
 from hoerg_torch.tensors.sparse import SparseTensor
 from hoerg_torch.tensors.triangle import TriangleTensor, triangle_tensor
 from hoerg_torch.version import __version__
+from hoerg_torch.walks.fitting import Fit, fit
+from hoerg_torch.walks.simulation import simulate
 
 __all__ = [
     "Certificate",
     "ConvergenceWarning",
     "Eigenpair",
+    "Fit",
     "Graph",
     "PairSolution",
     "Solution",
@@ -59,6 +63,7 @@ __all__ = [
     "error_bound",
     "evaluate",
     "example",
+    "fit",
     "from_unfolding",
     "gamma",
     "hilbert_distance",
@@ -72,6 +77,7 @@ __all__ = [
     "matrix",
     "mixture",
     "mu",
+    "nn",
     "norm",
     "normalize",
     "optimal_shift",
@@ -82,6 +88,9 @@ __all__ = [
     "reinforced_walk",
     "run_study",
     "save_tensor",
+    "simulate",
+    "smooth_mu",
+    "smooth_tau",
     "stationary",
     "symmetrize",
     "tau",

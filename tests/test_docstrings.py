@@ -10,7 +10,7 @@ import torch
 
 import hoerg_torch as ho
 
-NAMESPACES = [ho, ho.matrix]
+NAMESPACES = [ho, ho.matrix, ho.nn]
 PUBLIC = {
     f"{space.__name__}.{name}": getattr(space, name)
     for space in NAMESPACES

@@ -11,6 +11,7 @@ import click
 
 from hoerg_torch.cli.certify import certify
 from hoerg_torch.cli.doctor import doctor
+from hoerg_torch.cli.fit import fit
 from hoerg_torch.cli.output import note
 from hoerg_torch.cli.rank import rank
 from hoerg_torch.cli.solve import solve
@@ -42,7 +43,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[study, certify, solve, rank, doctor],
+    commands=[study, certify, solve, rank, fit, doctor],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__, prog_name="hoerg")

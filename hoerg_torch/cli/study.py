@@ -9,6 +9,7 @@ import click
 
 from hoerg_torch.cli.output import json_option, note, print_json, print_table
 from hoerg_torch.coefficients.evaluation import COEFFICIENTS
+from hoerg_torch.solvers.plans import METHODS
 from hoerg_torch.studies.criteria import CRITERIA
 from hoerg_torch.studies.folder import RESULTS
 from hoerg_torch.studies.run import run_study
@@ -52,11 +53,18 @@ def _names(context: click.Context, parameter: click.Parameter, given: tuple[str,
     help="dirichlet, dirichlet:CONCENTRATION, uniform or sparse:DENSITY. Repeat it for a grid.",
 )
 @click.option("--dtype", type=click.Choice(list(DTYPES)), default="float32")
+@click.option(
+    "--solver",
+    type=click.Choice(METHODS),
+    help="Also solve each tensor, for the columns steps, converged and pair_gap.",
+)
 @click.option("--inequality", "inequalities", multiple=True, help="Count violations of, say, 'tau <= tau_birkhoff'.")
 @click.option("--summary-only", is_flag=True, help="Keep no rows.")
 @click.option("--no-figures", is_flag=True, help="Draw no figures.")
 @click.option("--chunk-size", type=_count, metavar="COUNT", help="Tensors in a unit of work. It never changes a row.")
 @click.option("--device", default="auto", help="A PyTorch device; auto takes a GPU where there is one.")
+@click.option("--workers", type=int, metavar="N", help="Start a local Dask cluster of N one-thread processes.")
+@click.option("--scheduler", metavar="ADDRESS", help="Join a running Dask cluster.")
 @click.option("--quiet", is_flag=True, help="Show no progress bar.")
 @json_option
 def study(as_json: bool, quiet: bool, no_figures: bool, **options: Any) -> None:

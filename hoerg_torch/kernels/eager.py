@@ -13,6 +13,8 @@ from hoerg_torch.kernels import diagnosis, portable, stream
 from hoerg_torch.kernels.batches import allocate, slabs, working_dtype
 from hoerg_torch.kernels.dispatch import choose
 from hoerg_torch.kernels.names import THETAS, Iteration, Measured, Progress, operation_count
+from hoerg_torch.kernels.portable.tiles import tiles
+from hoerg_torch.kernels.portable.walks import first_states
 from hoerg_torch.kernels.triangles import Adjacency, Triangles
 
 _LARGEST_FUSED_MATRIX = 128
@@ -114,18 +116,33 @@ def iterate(task: Iteration, count: int, check: bool) -> tuple[Progress, bool] |
 
 def find_triangles(graph: Adjacency) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For a graph on the CPU."""
-    return _graph_kernels(graph.hubs.device, 128 * len(graph.hubs)).find_triangles(graph)
+    return _having("find_triangles", choose(graph.hubs.device, 128 * len(graph.hubs))).find_triangles(graph)
 
 
 def triangle_product(graph: Triangles, dangling: Tensor, beta: Tensor, x: Tensor, y: Tensor) -> Tensor | None:
     """Run on a fused kernel. None leaves the work to its twin, which is built from `to_thirds`."""
-    kernels = _graph_kernels(x.device, 128 * len(x) * (len(graph.thirds) + len(graph.hubs)))
+    kernels = _having("triangle_product", choose(x.device, 128 * len(x) * (len(graph.thirds) + len(graph.hubs))))
     return kernels.triangle_product(graph, dangling, beta, x, y) if len(x) and kernels is not portable else None
 
 
-def _graph_kernels(device: torch.device, work: int) -> ModuleType:
-    kernels = choose(device, work)
-    return kernels if hasattr(kernels, "find_triangles") else portable
+def _having(kernel: str, kernels: ModuleType) -> ModuleType:
+    return kernels if hasattr(kernels, kernel) else portable
+
+
+def walk(P: Tensor, walkers: int, steps: int, initial: int | None, seed: int, is_spacey: bool) -> Tensor:
+    """Paths of shape (*batch, walkers, steps), none of whose axes is empty."""
+    batch, n = P.shape[:-3], P.shape[-1]
+    out = allocate((math.prod(batch), walkers, steps), torch.int64, P.device)
+    kernels = _having("walk", choose(P.device, 1024 * steps + 16 * out.numel(), ("walk", n, is_spacey)))
+    for span, (slab,) in slabs([P], len(batch), working_dtype(P.dtype)):
+        for tile in tiles(len(slab), n**3 + walkers, P.device):
+            weights = (slab[tile].permute(0, 2, 3, 1).nan_to_num(0).clamp(0, 1) * stream.WALK_SCALE).long()
+            cumulative = weights.cumsum(-1).clamp(max=2**31 - 1).int().contiguous().flatten(1, 2)
+            start, paths = span.start + tile.start, out[span][tile]
+            kernels.walk(
+                paths, stream.Walks(cumulative, first_states(paths, start, n, initial, seed), start, seed, is_spacey)
+            )
+    return out.view(*batch, walkers, steps)
 
 
 def sample(draw: stream.Draw, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:

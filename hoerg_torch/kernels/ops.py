@@ -17,8 +17,6 @@ from hoerg_torch.kernels import diagnosis, eager
 from hoerg_torch.kernels.batches import working_dtype
 
 _library = torch.library.Library("hoerg", "DEF")
-_library.define("measure(Tensor P, Tensor? sigma, str names, bool check, bool witness, str label) -> (Tensor, Tensor)")
-_library.define("require(Tensor holds, Tensor shown, str message) -> Tensor")
 
 
 def is_plain(*tensors: Tensor | None) -> bool:
@@ -30,21 +28,29 @@ def is_plain(*tensors: Tensor | None) -> bool:
     return all(x is None or (type(x) in (Tensor, torch.nn.Parameter) and not x.is_meta) for x in tensors)
 
 
+def is_in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
 def wants_gradient(*tensors: Tensor | None) -> bool:
     """Whether any mode of differentiation may be following these tensors."""
-    if forward_ad._current_level >= 0 or (not torch.compiler.is_compiling() and _is_under_functorch_derivative()):
+    if is_in_forward_mode():
         return True
-    return torch.is_grad_enabled() and any(x is not None and _requires_grad(x) for x in tensors)
+    # Under `torch.func` a tensor can hide that the one it wraps requires a gradient.
+    is_wrapped = torch._C._are_functorch_transforms_active()
+    return torch.is_grad_enabled() and (is_wrapped or any(x is not None and x.requires_grad for x in tensors))
 
 
-def _is_under_functorch_derivative() -> bool:
-    levels = torch._C._functorch.get_interpreter_stack() or ()
-    return any(level.key() != torch._C._functorch.TransformType.Vmap for level in levels)
+def derivative_order() -> int:
+    """The most times that what is being traced or transformed can be differentiated.
 
-
-def _requires_grad(x: Tensor) -> bool:
-    # Under vmap a tensor hides that the one it wraps requires a gradient.
-    return x.requires_grad or torch._C._are_functorch_transforms_active()
+    That is once for each enclosing transformation, and by autograd once if compiled, or else twice.
+    """
+    if torch.compiler.is_compiling():
+        return torch._C._functorch.get_dynamic_layer_stack_depth() + 1
+    levels = [level.key() for level in torch._C._functorch.get_interpreter_stack() or ()]
+    transformations = sum(level != torch._C._functorch.TransformType.Vmap for level in levels)
+    return max(transformations, is_in_forward_mode()) + 2
 
 
 def measure(
@@ -113,11 +119,22 @@ def _require_mapped(info: Any, axes: tuple[int | None, ...], holds: Tensor, show
     return torch.ops.hoerg.require(holds, shown, message), None
 
 
-def register(name: str, real: Any, fake: Any, mapped: Any) -> None:
+def register(schema: str, real: Any, fake: Any, mapped: Any) -> None:
+    name = _library.define(schema)
     _library.impl(name, real, "CompositeExplicitAutograd")
     torch.library.register_fake(f"hoerg::{name}", fake, lib=_library)
     torch.library.register_vmap(f"hoerg::{name}", mapped, lib=_library)
 
 
-register("measure", _measure, _measure_fake, _measure_mapped)
-register("require", _require, lambda holds, shown, message: holds.new_empty(()), _require_mapped)
+register(
+    "measure(Tensor P, Tensor? sigma, str names, bool check, bool witness, str label) -> (Tensor, Tensor)",
+    _measure,
+    _measure_fake,
+    _measure_mapped,
+)
+register(
+    "require(Tensor holds, Tensor shown, str message) -> Tensor",
+    _require,
+    lambda holds, shown, message: holds.new_empty(()),
+    _require_mapped,
+)

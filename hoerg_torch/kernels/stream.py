@@ -16,7 +16,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 WORD = 0xFFFFFFFF
 EPOCH = 1 << 32
@@ -161,3 +161,26 @@ def gamma_attempt(xp: Arithmetic, words: Sequence[Any], constants: Sequence[Any]
     log_odds = xp.where(step * step < 1e-6, series, direct)
     accepted = (step > -1) & (-exponential(xp, words[2]) < log_odds)
     return accepted, log_cube - exponential(xp, words[3]) * boost
+
+
+WALK_SCALE = 1 << 30
+
+
+class Walks(NamedTuple):
+    """Step t of walker w on tensor b takes words 2(t mod 2) and the next of the counter (t div 2, w, b, tag).
+
+    The first word picks a place in the column's `cumulative` weights, of shape (tensors, n², n), which are its
+    entries times 2³⁰ rounded down; so no zero entry is ever picked. For a spacey walk the second picks one of n
+    places, one for each state, or of the t states so far. `first` holds each walker's state 0 and the one before.
+    """
+
+    cumulative: Any
+    first: Any
+    first_tensor: int
+    seed: int
+    is_spacey: bool
+
+
+def below(word: Any, count: Any) -> Any:
+    """A number below `count`, which is at most 2³¹."""
+    return word * count >> 32

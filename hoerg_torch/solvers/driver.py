@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 import numbers
@@ -10,7 +9,9 @@ from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
+from hoerg_torch.kernels import ops
 from hoerg_torch.kernels.batches import slabs
 from hoerg_torch.kernels.names import Progress
 from hoerg_torch.notes import note
@@ -69,6 +70,14 @@ def solve(
     history: bool = False,
 ) -> tuple[Solution, State]:
     """Not differentiable. `given` holds vectors for the first stage's state, and comes back as that stage left it."""
+    if ops.wants_gradient(operator.weights, alpha, v, x0, *given.values()):
+        operator, alpha, v, x0 = (
+            operator.with_weights(operator.weights.detach()),
+            alpha.detach(),
+            v.detach(),
+            x0.detach(),
+        )
+        given = {name: values.detach() for name, values in given.items()}
     shapes = {name: values.shape[:-1] for name, values in {"v": v, "x0": x0, **given}.items()}
     batch = common_batch(P=operator.batch_shape, alpha=alpha.shape, **shapes)
     x0, given = flat(x0, batch), {name: flat(values, batch) for name, values in given.items()}
@@ -80,7 +89,7 @@ def solve(
     target = max(tol - 2 * torch.finfo(operator.dtype).eps, tol / 2)
     verify = functools.cache(lambda: checked(operator.weights, True)) if needs_check else None
     record, found, reports = History() if history else None, [], []
-    with torch.no_grad():
+    with torch.no_grad(), forward_ad._set_fwd_grad_enabled(False):
         for span, problem in flat_problems(operator, alpha, v, batch):
             state = {name: pick(values, span) for name, values in given.items()}
             observe = None if record is None else functools.partial(record.record, offset=span.start)
@@ -92,7 +101,7 @@ def solve(
         reports = [{name: values[:0] for name, values in given.items()}]
     progress = Progress(*(_joined(parts) for parts in zip(*found, strict=True)))
     state = {name: _joined([part[name] for part in reports]).reshape(*batch, given[name].shape[1]) for name in given}
-    return dataclasses.replace(conclude(progress, tol, limit, batch, record), labels=operator.labels), state
+    return conclude(progress, tol, limit, batch, record), state
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:

@@ -7,8 +7,10 @@ import math
 import torch
 from torch import Tensor
 
-from hoerg_torch.solvers.krylov import gmres
+from hoerg_torch.kernels.batches import slab_entries
+from hoerg_torch.solvers.krylov import BASIS, gmres
 from hoerg_torch.solvers.problem import Problem
+from hoerg_torch.tensors.operators import Operator
 
 _LARGEST_BATCHED = 128  # Beyond about 150, batched LU is reported to hang on the CPU after `set_num_threads`.
 
@@ -19,6 +21,14 @@ def solve_dense(matrix: Tensor, rhs: Tensor) -> Tensor:
         return torch.cat([solve_dense(*one) for one in zip(matrix.split(1), rhs.split(1), strict=True)])
     solution, info = torch.linalg.solve_ex(matrix, rhs[..., None])
     return torch.where(info[..., None] == 0, solution[..., 0], math.nan)
+
+
+def items_at_once(operator: Operator, vectors: int = 4, solves_systems: bool = True) -> int:
+    """How many items of a flat batch to work on together, for bounded memory."""
+    n, entries = operator.n, (len(operator.weights) > 1) * math.prod(operator.own_shape)
+    if solves_systems:
+        entries += 4 * n * n if operator.has_jacobian else 2 * BASIS * n
+    return max(1, slab_entries(operator.device) // (entries + vectors * n))
 
 
 class Linearised:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from hoerg_torch.kernels.batches import slab_entries
 from hoerg_torch.kernels.names import Progress
 from hoerg_torch.solvers import driver
 from hoerg_torch.solvers.history import History
+from hoerg_torch.solvers.implicit import to_any_order
 from hoerg_torch.solvers.loop import Method, State, iterate
 from hoerg_torch.solvers.problem import pick
 from hoerg_torch.solvers.solution import Eigenpair
@@ -87,8 +88,25 @@ def z_eigenpair(
     shifts = None if sigma is None else driver.flat(sigma, batch)
     progress, tols = _solve(T.detach(), driver.flat(start / _norm(start), batch), shifts, batch, tol, limit, record)
     solution = driver.conclude(progress, tols, limit, batch, record)
-    value = (dense_product(widened(T), solution.x, solution.x) * solution.x).sum(-1)
-    return Eigenpair(**vars(solution), value=value)
+    x = solution.x
+    if ops.wants_gradient(T):
+        (x,) = to_any_order(functools.partial(_chord_steps, x, solution.converged), widened(T))
+    return Eigenpair(**vars(replace(solution, x=x)), value=(dense_product(T, x, x) * x).sum(-1))
+
+
+def _chord_steps(x: Tensor, converged: Tensor, order: int, T: Tensor) -> tuple[Tensor]:
+    """As in `implicit`, for the equation Tuu − (uᵀTuu)u + u − x = 0 with u = x/‖x‖."""
+    if order == 0:
+        return (x,)
+    frozen, eye = Dense.assemble(T.detach()), torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+    value, radial = (frozen.product(x, x) * x).sum(-1)[..., None, None], x[..., None] * x[..., None, :]
+    inverse, info = torch.linalg.inv_ex(value * eye + (value + 1) * radial - frozen.jacobian(x))
+    inverse = torch.where((converged & (info == 0))[..., None, None], inverse, math.nan)
+    for _ in range(order):
+        image = dense_product(T, u := x / _norm(x), u)
+        miss = image - (image * u).sum(-1, keepdim=True) * u + u - x
+        x = x + (inverse * (miss - miss.detach())[..., None, :]).sum(-1)
+    return (x,)
 
 
 def _require_symmetric(T: Tensor) -> None:

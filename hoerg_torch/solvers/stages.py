@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -10,10 +9,9 @@ import torch
 from torch import Tensor
 
 from hoerg_torch.kernels import eager
-from hoerg_torch.kernels.batches import slab_entries
 from hoerg_torch.kernels.devices import most_precise_dtype
 from hoerg_torch.kernels.names import Iteration, Progress
-from hoerg_torch.solvers.krylov import BASIS
+from hoerg_torch.solvers.linear import items_at_once
 from hoerg_torch.solvers.loop import Observer, State, iterate
 from hoerg_torch.solvers.methods.lazy import Lazy
 from hoerg_torch.solvers.methods.newton import Newton
@@ -66,11 +64,7 @@ class Run:
         return progress
 
     def _group_size(self, stage: Stage) -> int:
-        operator, n = self.problem.operator, self.problem.operator.n
-        entries = stage.method.vectors_held * n + (len(operator.weights) > 1) * math.prod(operator.own_shape)
-        if stage.method.solves_systems:
-            entries += 4 * n * n if operator.has_jacobian else 2 * BASIS * n
-        return max(1, slab_entries(operator.device) // entries)
+        return items_at_once(self.problem.operator, stage.method.vectors_held, stage.method.solves_systems)
 
     def _advance(self, stage: Stage, items: Tensor, x: Tensor, used: Tensor) -> Progress:
         problem = self.problem.select(items)

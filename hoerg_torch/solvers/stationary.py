@@ -7,10 +7,11 @@ from torch import Tensor
 
 from hoerg_torch.coefficients.certificates import certify
 from hoerg_torch.kernels import ops
-from hoerg_torch.solvers import driver, plans
+from hoerg_torch.solvers import driver, operations, plans
+from hoerg_torch.solvers.implicit import differentiable
 from hoerg_torch.solvers.solution import Solution
 from hoerg_torch.tensors.dense import as_operator
-from hoerg_torch.tensors.inputs import ArrayLike, as_distribution, as_fraction
+from hoerg_torch.tensors.inputs import ArrayLike, as_distribution, as_fraction, common_batch
 from hoerg_torch.tensors.operators import Operator
 
 
@@ -31,7 +32,8 @@ def pagerank(
 
     P has shape (..., n, n, n), or is a sparse or triangle tensor. α has shape (...), and v and x0,
     which are scaled to sum to one, (..., n); the batches broadcast. v defaults to uniform, and x0 to v.
-    There may be several solutions; `certify` says when there is one.
+    There may be several solutions; `certify` says when there is one. x is differentiated implicitly,
+    in P, α and v; its gradient is NaN for an item that did not converge.
 
     Args:
         method: "auto" starts with the power method and hands only the items that stall to stronger ones.
@@ -54,11 +56,21 @@ def pagerank(
     if method != "lazy" and not is_optimal:
         raise ValueError(f'shift applies only to method="lazy", not to {method!r}')
     sigma = None if method != "lazy" else _optimal(operator, alpha, check) if is_optimal else _given(shift, like)
-    given = {} if sigma is None else {"shift": sigma[..., None]}
-    stages = plans.plan(method, operator.has_jacobian)
-    return driver.solve(
-        operator, alpha, v, start, given, stages, driver.tolerance(tol, operator.dtype), limit, check, history
-    )[0]
+    tol, given = driver.tolerance(tol, operator.dtype), {} if sigma is None else {"shift": sigma[..., None]}
+    if ops.is_plain(like, alpha, v, start, sigma):
+        stages = plans.plan(method, operator.has_jacobian)
+        found = driver.solve(operator, alpha, v, start, given, stages, tol, limit, check, history)[0]
+    elif history:
+        raise ValueError("history has a length that depends on the data, so it cannot be traced or mapped")
+    else:
+        common_batch(P=operator.batch_shape, alpha=alpha.shape, v=v.shape[:-1], x0=start.shape[:-1])
+        operands = operations.operands(operator, alpha, v, start, given.get("shift", v.new_ones(1)))
+        x, converged, iterations, residual = torch.ops.hoerg.solve(*operands, method, tol, limit, check)
+        found = Solution(x, converged, iterations, residual, None, None)
+    x = differentiable(found.x, found.converged, operator, alpha, v)
+    return Solution(
+        x, found.converged, found.iterations, found.residual, found.history, found.iterates, labels=operator.labels
+    )
 
 
 def stationary(

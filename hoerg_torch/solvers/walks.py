@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from hoerg_torch.solvers import driver
+from hoerg_torch.solvers.implicit import differentiable
 from hoerg_torch.solvers.methods.reinforced import Reinforced
 from hoerg_torch.solvers.plans import Stage
 from hoerg_torch.solvers.solution import WalkSolution
@@ -47,7 +49,9 @@ def reinforced_walk(
     stages = [Stage(Reinforced(_as_schedule(schedule)))]
     tol, limit = driver.tolerance(tol, operator.dtype), driver.step_limit(max_iter, Reinforced.default_limit)
     solution, state = driver.solve(operator, alpha, v, start, given, stages, tol, limit, check, history)
-    return WalkSolution(**vars(solution), y=state["y"])
+    x = differentiable(solution.x, solution.converged, operator, alpha, v)
+    # Both vectors tend to the solution, and take its derivatives.
+    return WalkSolution(**vars(replace(solution, x=x, labels=operator.labels)), y=state["y"] + (x - solution.x))
 
 
 def _as_schedule(schedule: Any) -> Callable[[int], float]:

@@ -16,6 +16,7 @@ from hoerg_torch.kernels.batches import slab_entries
 from hoerg_torch.kernels.devices import resolve_device
 from hoerg_torch.kernels.names import operation_count
 from hoerg_torch.studies import parts
+from hoerg_torch.studies.outcomes import solver_outcomes
 from hoerg_torch.studies.settings import Cell, Settings
 from hoerg_torch.studies.statistics import Array
 from hoerg_torch.studies.tally import Span, Tally, tally_rows
@@ -67,7 +68,10 @@ class Job:
     device: str
 
     def run(self, chunk: Chunk) -> Outcome:
-        rows = self._measure(chunk, resolve_device(self.device))
+        device = resolve_device(self.device)
+        rows = self._measure(chunk, device)
+        if self.settings.solver is not None:
+            rows |= solver_outcomes(self.settings, *chunk, device)
         parquet = None if self.settings.summary_only else parts.encode(self.settings, chunk.cell, chunk.start, rows)
         return Outcome(chunk, tally_rows(self.settings, chunk.cell.n, chunk.start, rows), parquet)
 

@@ -15,8 +15,9 @@ from typing import Any
 import torch
 
 from hoerg_torch.coefficients.evaluation import known_names, refuse_too_large
-from hoerg_torch.kernels.devices import resolve_device
-from hoerg_torch.studies import folder
+from hoerg_torch.kernels.devices import parse_device, resolve_device
+from hoerg_torch.solvers.plans import check_method
+from hoerg_torch.studies import cluster, folder
 from hoerg_torch.studies.chunks import MAX_CHUNK_SIZE, Chunk, Function, Job, Outcome, apply_function, plan
 from hoerg_torch.studies.inequalities import Inequality
 from hoerg_torch.studies.settings import (
@@ -40,12 +41,15 @@ def run_study(
     coefficients: str | Iterable[str] = DEFAULT_COEFFICIENTS,
     distributions: str | Iterable[str] = "dirichlet",
     dtype: torch.dtype = torch.float32,
+    solver: str | None = None,
     function: Function | None = None,
     inequalities: str | Iterable[str] = (),
     summary_only: bool = False,
     figures: bool | None = None,
     chunk_size: int | None = None,
     device: str | torch.device = "auto",
+    workers: int | None = None,
+    scheduler: Any = None,
     progress: bool = False,
 ) -> Study:
     """Measure `samples` random tensors for each size and distribution. The same call resumes or extends a study.
@@ -55,12 +59,16 @@ def run_study(
         out: the study's folder. Without one, a temporary folder lasts as long as the result.
         coefficients: names that `evaluate` takes.
         distributions: any of "dirichlet", "dirichlet:CONCENTRATION", "uniform" and "sparse:DENSITY".
+        solver: a method of `stationary`. It adds the columns "steps", "converged" and "pair_gap", the 1-norm
+            distance from x to the marginal of `pair_chain`.
         function: maps a batch of shape (m, n, n, n) to m numbers, or to a dictionary of such columns.
         inequalities: texts such as "tau <= tau_birkhoff", whose violations are counted.
         summary_only: keep no rows.
         figures: whether to save the figures; by default, if there is an `out`.
         chunk_size: tensors in each unit of work and each file. It never changes a row.
         device: where to draw and measure; "auto" takes a GPU where there is one.
+        workers: start a local Dask cluster of this many one-thread processes.
+        scheduler: the address of a Dask scheduler to join, or a `distributed.Client`.
 
     >>> study = ho.run_study([2, 3], 1000, inequalities="tau <= tau_birkhoff")
     >>> [cell["inequalities"]["tau <= tau_birkhoff"]["violations"] for cell in study.summary]
@@ -73,14 +81,17 @@ def run_study(
         distributions=tuple(dict.fromkeys(map(canonical_distribution, _several(distributions)))),
         dtype=_dtype_name(dtype),
         coefficients=known_names(coefficients),
-        solver=None,
+        solver=None if solver is None else check_method(solver),
         function=None,
         function_columns=(),
         inequalities=(),
         summary_only=bool(summary_only),
     )
     chunk_size = None if chunk_size is None else as_whole(chunk_size, "chunk_size", 1, MAX_CHUNK_SIZE + 1)
-    settings = _completed(settings, function, _several(inequalities), resolve_device(device))
+    is_local = not cluster.is_wanted(workers, scheduler)
+    # A cluster's GPUs need not exist here.
+    here = resolve_device(device) if is_local or device == "auto" else parse_device(device)
+    settings = _completed(settings, function, _several(inequalities), here if is_local else torch.device("cpu"))
     with ExitStack() as on_failure:
         path = Path(tempfile.mkdtemp(prefix="hoerg-") if out is None else out).expanduser().absolute()
         if out is None:
@@ -88,7 +99,9 @@ def run_study(
         with folder.writing(path, settings) as writer:
             job = Job(writer.settings, function, str(device))
             chunks = plan(writer.settings, {cell: tally.spans for cell, tally in writer.tallies.items()}, chunk_size)
-            _store_all(writer, _run_here(job, chunks), progress)
+            _store_all(
+                writer, _run_here(job, chunks) if is_local else cluster.run(job, chunks, workers, scheduler), progress
+            )
             study = Study(path, writer.settings, writer.tallies)
             write_results(study, out is not None if figures is None else figures)
         weakref.finalize(study, on_failure.pop_all().close)
@@ -134,9 +147,11 @@ def _store_all(writer: folder.Writer, outcomes: Generator[Outcome, None, None], 
     from tqdm import tqdm
 
     total, done = writer.settings.samples * len(writer.tallies), sum(tally.rows for tally in writer.tallies.values())
-    if done < total:  # The results of a shorter study would pass for those of this one.
-        for name in (folder.SUMMARY, folder.SCATTER, folder.CERTIFIED):
-            (writer.folder / name).unlink(missing_ok=True)
+    if done == total:
+        return
+    # The results of a shorter study would pass for those of this one.
+    for name in (folder.SUMMARY, folder.SCATTER, folder.CERTIFIED):
+        (writer.folder / name).unlink(missing_ok=True)
     bar = tqdm(total=total, initial=done, unit=" tensors", unit_scale=True, smoothing=0.02, disable=not progress)
     with closing(outcomes), bar:
         for outcome in outcomes:

@@ -37,6 +37,8 @@ def as_real(value: ArrayLike, name: str) -> Tensor:
 def _from_python(value: Any, name: str) -> Tensor:
     if isinstance(value, (int, float)):
         return torch.tensor(value, dtype=torch.float64, device="cpu")
+    if torch.compiler.is_compiling() and isinstance(value, (list, tuple)) and not _holds_tensors(value):
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
     if isinstance(value, (list, tuple)) and _holds_tensors(value):
         items = [as_real(item, name) for item in value]
         if any(item.shape != items[0].shape for item in items):

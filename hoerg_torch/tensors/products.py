@@ -2,18 +2,59 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from hoerg_torch.kernels import eager, ops
+from hoerg_torch.kernels.devices import most_precise_dtype
 from hoerg_torch.kernels.portable.contraction import contract_whole
 from hoerg_torch.tensors.inputs import common_batch, spread_over, widened
+
+_SMALL = 1 << 14
 
 
 def dense_product(P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
     """Pxy or, with no y, Px."""
     batch = common_batch(P=P.shape[:-3], x=x.shape[:-1], y=() if y is None else y.shape[:-1])
-    if not ops.is_plain(P, x, y) or ops.wants_gradient(P, x, y):
+    if not ops.is_plain(P, x, y) or ops.is_in_forward_mode():
         return contract_whole(widened(P), x, y)
+    if ops.wants_gradient(P, x, y):
+        is_small = torch.Size(batch).numel() * P.shape[-1] ** 3 <= _SMALL
+        return contract_whole(widened(P), x, y) if is_small else _Product.apply(widened(P), x, y)
     first = spread_over(x, batch, 1)
     second = None if y is None else first if y is x else spread_over(y, batch, 1)
     return eager.contract(spread_over(P, batch, 3), first, second)
+
+
+class _Product(torch.autograd.Function):
+    """A fused kernel forwards. Backwards it uses operations that can be differentiated again."""
+
+    @staticmethod
+    def forward(ctx: Any, P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
+        ctx.save_for_backward(P, x, y)
+        return dense_product(P, x, y).detach()  # Not a view, so that the caller may change it in place.
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+        (P, x, y), (for_P, for_x, for_y) = ctx.saved_tensors, ctx.needs_input_grad
+        of_x = of_y = None
+        if for_x and y is None:
+            of_x = (P * grad[..., None, :]).sum((-3, -1))
+        elif for_x:
+            of_x = (dense_product(P.transpose(-1, -2), y, None) * grad[..., None]).sum(-2)
+        if for_y:
+            of_y = (dense_product(P, x, None) * grad[..., None]).sum(-2)
+        return _outer(grad if y is None else grad[..., None] * y[..., None, :], x, P) if for_P else None, of_x, of_y
+
+
+def _outer(matrix: Tensor, x: Tensor, P: Tensor) -> Tensor:
+    """matrix[i, k] · x[j]. Autograd sums it over any axes along which P was broadcast."""
+    n = P.shape[-1]
+    if P.numel() > n**3:
+        return matrix[..., None, :] * x[..., None, :, None]
+    # One tensor for all: sum first. Neither autocast nor TF32 lowers a product in float64.
+    precise, vectors = most_precise_dtype(P.device), x.expand(*matrix.shape[:-2], n).reshape(-1, n)
+    summed = vectors.to(precise).T @ matrix.reshape(-1, n * n).to(precise)
+    return summed.view(n, n, n).transpose(0, 1).to(P.dtype).reshape(P.shape)

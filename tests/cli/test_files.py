@@ -71,3 +71,16 @@ def test_rank_keeps_labels_as_text(hoerg):
 def test_errors_are_sentences(hoerg, arguments, message):
     Path("edges.txt").write_text("1 2\n2 3\n")
     assert message in hoerg(*arguments, status=1).stderr
+
+
+def test_fit(hoerg):
+    Path("walks.txt").write_text("a b a a c\nb a b b a a b\n")
+    output = hoerg("fit", "walks.txt", "--process", "second_order", "--out", "P.tns", "--held-out", "walks.txt").stdout
+    model = ho.fit(ho.load_sequences("walks.txt"), process="second_order")
+    assert ho.load_tensor("P.tns").equal(model.tensor)
+    assert "5 contexts were never seen" in output
+    assert f"held out: {model.log_likelihood:.6f}" in output
+    report = json.loads(hoerg("fit", "walks.txt", "--smoothing", 1, "--json").stdout)
+    assert (report["labels"], report["certificate"]["unique"]) == (["a", "b", "c"], True)
+    assert report["x"] == pytest.approx(ho.stationary(ho.fit(["abaac", "babbaab"], smoothing=1).tensor).x.tolist())
+    assert "cannot tell the format" in hoerg("fit", "walks.txt", "--out", "P.doc", status=1).stderr

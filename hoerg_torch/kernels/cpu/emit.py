@@ -207,6 +207,10 @@ def any_lane(mask: Value) -> Value:
     return ~Value(builder().bitcast(mask.ir, ir.IntType(mask.lanes))).equals(0)
 
 
+def count_lanes(mask: Value) -> Value:
+    return intrinsic("ctpop", Value(builder().bitcast(mask.ir, ir.IntType(mask.lanes))).to(INT64))
+
+
 def lowest_bit(nonzero: Value) -> Value:
     return Value(call(f"llvm.cttz.{type_suffix(nonzero.element)}", nonzero.element, nonzero.ir, ir.Constant(BOOL, 1)))
 

@@ -1,0 +1,129 @@
+"""Studies from end to end, their memory, and clusters."""
+
+import os
+import tempfile
+import time
+from unittest import mock
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import torch
+
+import hoerg_torch as ho
+from benchmarks import baselines
+from benchmarks.harness import Table, in_fresh_process, race, timed, times
+
+PAPERS = ("tau", "tau_birkhoff", "delta")
+
+
+def script(samples, device):
+    """The paper's comparison as a careful user would write it. Returns the mean of each column."""
+    means = []
+    with tempfile.TemporaryDirectory() as out:
+        for n in range(2, 11):
+            columns = []
+            for first in range(0, samples, size := (1 << 20) // n**3):
+                P = torch.rand(min(size, samples - first), n, n, n, device=device).clamp_(min=1e-20).log_()
+                P /= P.sum(1, keepdim=True)
+                values = [baselines.tau_by_cdist(P, "tau"), *(baselines.PLAIN[name](P) for name in PAPERS[1:])]
+                columns.append(torch.stack(values).cpu())
+            rows = torch.cat(columns, 1)
+            named = {"n": [n] * samples, "index": range(samples), **dict(zip(PAPERS, rows.numpy(), strict=True))}
+            pq.write_table(pa.table(named), f"{out}/{n}.parquet", compression="none", use_dictionary=False)
+            means.append(rows.mean(1))
+    return torch.stack(means)
+
+
+def study(samples, device, **options):
+    found = ho.run_study("2-10", samples, coefficients=PAPERS, device=device, **options)
+    return torch.tensor([[cell["columns"][name]["mean"] for name in PAPERS] for cell in found.summary])
+
+
+def throughput(device):
+    table = Table(
+        "The paper's comparison",
+        "τ, τ_H and δ for n from 2 to 10, from drawing the tensors to Parquet rows on disk, against a batched PyTorch "
+        "script, with the means compared first. Our time includes the summary but not the figures.",
+        ["contender", "tensors", "tensors a second", "ratio"],
+    )
+    ours, theirs = 200_000, 10_000
+    contenders = {"ours": lambda: study(ours, device), "script": lambda: script(theirs, device)}
+    best = race(contenders, compare=["script"], atol=0.02, rounds=2)
+    rate, rival = 9 * ours / best["ours"], 9 * theirs / best["script"]
+    table.add("PyTorch script", f"{9 * theirs:,}", f"{rival:,.0f}", "")
+    table.add("`run_study`", f"{9 * ours:,}", f"{rate:,.0f}", times(rate / rival))
+    return table
+
+
+def growth(device):
+    table = Table(
+        "A study's memory",
+        "Peak resident memory of a fresh process that runs the default study, with rows, summary and figures.",
+        ["tensors", "MB"],
+    )
+    for total in (10**6, 10**7):
+        source = f"ho.run_study('2-10', {-(-total // 9)}, figures=True, device='{device}')\nprint(round(peak()))"
+        table.add(f"{total:,}", in_fresh_process(source).strip())
+    return table
+
+
+def cluster(device):
+    import distributed
+
+    table = Table(
+        "Workers",
+        "The paper's comparison on a running local cluster of one-thread workers, which share the machine with the "
+        "scheduler and the writer.",
+        ["workers", "tensors a second", "against one"],
+    )
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
+    samples = 1 << 18
+    with (
+        distributed.LocalCluster(n_workers=1, **options) as one,
+        distributed.LocalCluster(n_workers=2, **options) as two,
+        distributed.Client(one, set_as_default=False) as first,
+        distributed.Client(two, set_as_default=False) as second,
+    ):
+        study(samples, device, scheduler=second)  # Each worker loads its kernels.
+        contenders = {
+            1: lambda: study(samples, device, scheduler=first),
+            2: lambda: study(samples, device, scheduler=second),
+        }
+        best = race(contenders, compare=[2], atol=0, rounds=3)
+        # The scheduler and the writer both live in this process, so its processor time is their cost.
+        start = time.process_time()
+        finished = ho.run_study("2-10", samples, coefficients=PAPERS, scheduler=second)
+        chunks = len(list((finished.path / "samples").iterdir()))
+        central = (time.process_time() - start) / chunks
+        start = time.process_time()
+        for _ in range(100):
+            first.gather(first.map(abs, range(2), pure=False))
+        scheduling = (time.process_time() - start) / 200
+    for workers, seconds in best.items():
+        table.add(workers, f"{9 * samples / seconds:,.0f}", f"{best[1] / seconds:.2f}×")
+    each = best[1] / chunks
+    table.method += (
+        f" A default chunk takes a worker {each * 1e3:.0f} ms. Scheduling a task costs {scheduling * 1e3:.1f} ms of "
+        f"processor time, and a chunk costs the scheduler and the writer {central * 1e3:.0f} ms together. So, by "
+        f"calculation, scaling ends near {each / central:.0f} workers; a larger `--chunk-size` moves that further."
+    )
+    return table
+
+
+def start_up(device):
+    table = Table(
+        "Starting up",
+        "Fresh processes. The demo is the README's study; its first run has an empty kernel cache.",
+        ["what", "seconds"],
+    )
+    demo = "ho.run_study('2-10', 10_000, figures=True, device='cpu')"
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+        first, later = (timed(lambda: in_fresh_process(demo)) for _ in range(2))
+    table.add("the first demo", f"{first:.1f}")
+    table.add("a later demo, which compiles nothing", f"{later:.1f}")
+    source = "import time, torch; start = time.perf_counter(); import hoerg_torch; print(time.perf_counter() - start)"
+    table.add(
+        "`import hoerg_torch`, after `import torch`",
+        f"{min(float(in_fresh_process(source, '')) for _ in range(3)):.2f}",
+    )
+    return table

@@ -1,0 +1,29 @@
+"""How a solver fares on each tensor of a study."""
+
+from __future__ import annotations
+
+import warnings
+
+import torch
+
+from hoerg_torch.kernels.devices import most_precise_dtype
+from hoerg_torch.solvers.pairs import pair_chain
+from hoerg_torch.solvers.solution import ConvergenceWarning
+from hoerg_torch.solvers.stationary import stationary
+from hoerg_torch.studies.settings import SOLVER_COLUMNS, Cell, Settings
+from hoerg_torch.studies.statistics import Array
+
+
+def solver_outcomes(settings: Settings, cell: Cell, start: int, stop: int, device: torch.device) -> dict[str, Array]:
+    """A solver's last bits depend on the size of its batch, so tensors are always solved in the same whole blocks."""
+    assert settings.solver is not None
+    size, blocks = min(4096, 1 << max(0, 20 - (cell.n**3).bit_length())), []
+    for first in range(start - start % size, stop, size):
+        P = settings.draw(cell, first, size, device).to(most_precise_dtype(device))
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            found, exact = stationary(P, method=settings.solver, check=False), pair_chain(P, check=False)
+        gap = torch.where(found.converged & exact.converged, (found.x - exact.x).abs().sum(-1), torch.nan)
+        wanted = slice(max(start - first, 0), stop - first)
+        blocks.append([column[wanted] for column in (found.iterations, found.converged, gap)])
+    columns = zip(SOLVER_COLUMNS, zip(*blocks, strict=True), strict=True)
+    return {name: torch.cat(parts).cpu().numpy() for name, parts in columns}
