@@ -8,18 +8,30 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 # Modules are compiled as they are first imported, which is quicker than compiling all at installation.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint wheel benchmark docs
 
 demo: $(VENV)/package
 	$(BIN)/hoerg study --n 2-10 --samples 10000 --seed 0 --out demo-study
 
 test: $(VENV)/tools
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup $(ARGS)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Builds the wheel, and runs the main job from it outside the checkout.
+wheel: $(VENV)/package
+	rm -rf dist
+	$(BIN)/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist .
+	place=$$(mktemp -d) && trap 'rm -rf "$$place"' EXIT && \
+	$(INSTALL) --no-deps --target "$$place/site" dist/*.whl && cd "$$place" && export PYTHONPATH="$$place/site" && \
+	"$(abspath $(BIN))/python" -c "import hoerg_torch as ho; assert ho.__file__.startswith('$$place'), ho.__file__" && \
+	site/bin/hoerg study --n 2-4 --samples 10000 --out study --quiet && test -s study/scatter.png
+
+docs: $(VENV)/tools
+	$(BIN)/python docs/write_api.py
 
 benchmark: $(VENV)/tools
 	@$(BIN)/python -m benchmarks $(ARGS)

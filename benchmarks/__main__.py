@@ -13,7 +13,7 @@ from benchmarks import coefficients, graphs, learning, solvers, studies, tensors
 SUITES = {
     suite.__name__: suite
     for suite in (
-        *(coefficients.taus, coefficients.others, coefficients.large, coefficients.memory),
+        *(coefficients.taus, coefficients.others, coefficients.large, coefficients.cliffs, coefficients.memory),
         *(tensors.contraction, tensors.sampling),
         *(solvers.stationary, solvers.robustness, solvers.hard),
         *(graphs.carnegie, graphs.scaling, learning.learning),

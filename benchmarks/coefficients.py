@@ -30,7 +30,7 @@ def taus(device):
                 "read": P.sum,
                 "peak": peak,
             }
-            best = race(contenders, compare=["cdist", "compile"])
+            best = race(contenders, compare=["cdist", "compile"], rounds=2, skip_slow=True)
             limit = max(best["read"], len(P) * n**3 * (n - 1) / 2 * best["peak"] / peak_terms)
             share = f"{limit / best['ours']:.0%}" if P.is_cpu else "not measured"
             table.add(n, name, ms(best["ours"]), *(times(best[k] / best["ours"]) for k in ("cdist", "compile")), share)
@@ -49,14 +49,14 @@ def others(device):
         for n in [n for n in SIZES if name != "gamma" or n <= 16]:
             P = batch(n, device)
             terms_each = {"delta": n**5, "gamma": 2**n * n * n * 2}.get(name, n**4)
-            some = P[: max(2, int(1e9) // terms_each)]
+            some = P[: max(2, int(2.5e8) // terms_each)]
 
             def portable():
                 with ho.backend("portable"):
                     return getattr(ho, name)(some)
 
             contenders = {"ours": lambda: getattr(ho, name)(P), "plain": lambda: plain(some), "portable": portable}
-            best = race(contenders, compare=["plain", "portable"], rounds=2)
+            best = race(contenders, compare=["plain", "portable"], rounds=2, skip_slow=True)
             ratios = (best[rival] * len(P) / len(some) / best["ours"] for rival in ("plain", "portable"))
             table.add(n, name, ms(best["ours"]), *map(times, ratios))
     return table
@@ -67,8 +67,36 @@ def large(device):
     P = batch(256, device)
     for name in ("tau_left", "tau_right", "tau"):
         contenders = {"ours": lambda: getattr(ho, name)(P), "cdist": lambda: baselines.tau_by_cdist(P, name)}
-        best = race(contenders, compare=["cdist"], rounds=2)
+        best = race(contenders, compare=["cdist"], rounds=2, skip_slow=True)
         table.add(name, ms(best["ours"]), times(best["cdist"] / best["ours"]))
+    return table
+
+
+def cliffs(device):
+    table = Table(
+        "Other types, layouts and small calls",
+        "At n = 10. The small calls repeat, so they have moved to the fused kernels where those give the same bits.",
+        ["call", "ms", "against the portable path"],
+    )
+    P, one, double = batch(10, device), batch(10, device, size=1), batch(10, device, torch.float64)
+    half, x = P.half(), one[:, :, 0, 0].contiguous()
+    calls = {
+        "τ of 10,500 tensors": lambda: ho.tau(P),
+        "the same, last two axes swapped": lambda: ho.tau(P.mT),
+        "the same, in float16": lambda: ho.tau(half),
+        "τ of every other one": lambda: ho.tau(P[::2]),
+        "τ of 5,250 in float64": lambda: ho.tau(double),
+        "τ of 100": lambda: ho.tau(P[:100]),
+        "τ of one": lambda: ho.tau(one),
+        "`certify` of one": lambda: ho.certify(one).rate,
+        "`contract` of one": lambda: ho.contract(one, x),
+        "`stationary` of one": lambda: ho.stationary(one).x,
+    }
+    for name, call in calls.items():
+        for _ in range(1100 if "of one" in name and "stationary" not in name else 0):
+            call()
+        best = race({"ours": call, "portable": ho.backend("portable")(call)}, compare=["portable"], rounds=1)
+        table.add(name, ms(best["ours"]), times(best["portable"] / best["ours"]))
     return table
 
 

@@ -1,6 +1,6 @@
 """Compiles every Triton specialisation ahead of time, with no GPU, and reports what each uses.
 
-`python -m benchmarks.gpu_resources` prints the table of docs/gpu.md; with `--json`, the figures for each target.
+`python -m benchmarks.gpu_resources` prints the tables of docs/gpu.md; with `--json`, the figures for each target.
 """
 
 import json
@@ -96,8 +96,29 @@ def table(rows):
         print(f"| `{key[0]}` |", " | ".join(map(str, (*key[1:], *figures))), "|")
 
 
+def ceilings(n=10):
+    """Tensors a second in float32, from nominal bytes and instructions a second. Nothing here is measured."""
+    devices = {"A100": (2.0e12, 9.75e12), "H100": (3.35e12, 33.5e12)}
+    work = {
+        "contraction": ("n³", n**3),
+        "spread": ("n³(n − 1)", n**3 * (n - 1)),
+        "birkhoff": ("5n³(n − 1)/2", 5 * n**3 * (n - 1) / 2),
+        "delta": ("n³(n² − 1)", n**3 * (n * n - 1)),
+        "gamma": ("11n² · 2ⁿ⁻¹", 11 * n * n * 2 ** (n - 1)),
+        "defect_only": ("2n³", 2 * n**3),
+        "flat_sampler": ("about 100n³", 100 * n**3),
+        "gamma_sampler": ("about 1000n³", 1000 * n**3),
+        "lazy_iteration": ("n³ a step, for 15 steps", 15 * n**3),
+    }
+    print(f"\n| kernel | bytes | operations | A100 at n = {n} | H100 at n = {n} |\n" + "| --- " * 5 + "|")
+    for name, (formula, operations) in work.items():
+        rates = (min(memory / (4 * n**3), speed / operations) for memory, speed in devices.values())
+        print(f"| `{name}` | 4n³ | {formula} |", " | ".join(f"{rate / 1e6:,.0f} million" for rate in rates), "|")
+
+
 if __name__ == "__main__":
     if "--json" in sys.argv:
         print(json.dumps(list(survey(sys.argv[2:] or TARGETS))))
     else:
         table(list(survey(["sm_80", "sm_90"])))
+        ceilings()

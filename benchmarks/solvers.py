@@ -32,7 +32,7 @@ def stationary(device):
     for n, count in [(4, 100_000), (7, 40_000), (10, 20_000), (13, 10_000), (19, 4000), (32, 1000)]:
         P = ho.random_stochastic(n, (count,), seed=n, dtype=torch.float64, device=device)
         contenders = {"ours": lambda: ho.stationary(P, tol=1e-10).x, "loop": lambda: bmm_loop(P, 1e-10)}
-        best = race(contenders, compare=["loop"], atol=1e-8)
+        best = race(contenders, compare=["loop"], atol=1e-8, rounds=2)
         table.add(n, f"{count:,}", ms(best["ours"]), times(best["loop"] / best["ours"]))
     return table
 

@@ -12,6 +12,7 @@ import torch
 import hoerg_torch as ho
 from benchmarks import baselines
 from benchmarks.harness import Table, in_fresh_process, race, timed, times
+from hoerg_torch.studies.cluster import connected
 
 PAPERS = ("tau", "tau_birkhoff", "delta")
 
@@ -46,7 +47,7 @@ def throughput(device):
         "script, with the means compared first. Our time includes the summary but not the figures.",
         ["contender", "tensors", "tensors a second", "ratio"],
     )
-    ours, theirs = 200_000, 10_000
+    ours, theirs = 200_000, 5000
     contenders = {"ours": lambda: study(ours, device), "script": lambda: script(theirs, device)}
     best = race(contenders, compare=["script"], atol=0.02, rounds=2)
     rate, rival = 9 * ours / best["ours"], 9 * theirs / best["script"]
@@ -68,28 +69,19 @@ def growth(device):
 
 
 def cluster(device):
-    import distributed
-
     table = Table(
         "Workers",
         "The paper's comparison on a running local cluster of one-thread workers, which share the machine with the "
         "scheduler and the writer.",
         ["workers", "tensors a second", "against one"],
     )
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
     samples = 1 << 18
-    with (
-        distributed.LocalCluster(n_workers=1, **options) as one,
-        distributed.LocalCluster(n_workers=2, **options) as two,
-        distributed.Client(one, set_as_default=False) as first,
-        distributed.Client(two, set_as_default=False) as second,
-    ):
-        study(samples, device, scheduler=second)  # Each worker loads its kernels.
+    with connected(1, None) as first, connected(2, None) as second:
         contenders = {
             1: lambda: study(samples, device, scheduler=first),
             2: lambda: study(samples, device, scheduler=second),
         }
-        best = race(contenders, compare=[2], atol=0, rounds=3)
+        best = race(contenders, compare=[2], atol=0, rounds=2)
         # The scheduler and the writer both live in this process, so its processor time is their cost.
         start = time.process_time()
         finished = ho.run_study("2-10", samples, coefficients=PAPERS, scheduler=second)

@@ -64,6 +64,6 @@ def sampling(device):
             "torch": lambda: law.sample((count, n, n)),
         }
         torch.testing.assert_close(contenders["ours"]().var(), law.variance[0], rtol=0.01, atol=0)
-        best = race(contenders, rounds=2)
+        best = race(contenders, rounds=1)
         table.add(n, ms(best["ours"]), times(best["torch"] / best["ours"]))
     return table

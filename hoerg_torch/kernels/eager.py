@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from types import ModuleType
@@ -18,6 +19,10 @@ from hoerg_torch.kernels.portable.walks import first_states
 from hoerg_torch.kernels.triangles import Adjacency, Triangles
 
 _LARGEST_FUSED_MATRIX = 128
+# What each quantity is called for the tensor with its last two axes swapped, where the witness also carries over.
+_MIRRORED = {"tau_left": "tau_right", "tau_right": "tau_left"} | {
+    name: name for name in ("tau", "mu", "rho", "nu", "tau_birkhoff", "gamma", "defect")
+}
 _FOR_ONE_STATE = {"delta": 1.0, "gamma": 2.0}
 
 
@@ -26,6 +31,9 @@ def measure(
 ) -> tuple[Tensor, Tensor | None]:
     """Values and witness codes of shape (len(names), *batch), for P of shape (*batch, n, n or 1, n)."""
     batch, (n, depth, _) = P.shape[:-3], P.shape[-3:]
+    if not P.is_contiguous() and depth == n and P.mT.is_contiguous() and _MIRRORED.keys() >= set(names):
+        with contextlib.suppress(ValueError):  # The message must name the column in the user's order, as below.
+            return measure(P.mT, sigma, tuple(_MIRRORED[name] for name in names), check, witness, label)
     count, dtype = math.prod(batch), working_dtype(P.dtype)
     allowed = diagnosis.tolerance(P.dtype, n) if check else math.inf
     work = count * sum(operation_count(name, n, depth) for name in names)
@@ -145,12 +153,12 @@ def walk(P: Tensor, walkers: int, steps: int, initial: int | None, seed: int, is
     return out.view(*batch, walkers, steps)
 
 
-def sample(draw: stream.Draw, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`count` tensors of the stream, with shape (count, n, n, n)."""
-    out = allocate((count, draw.n, draw.n, draw.n), dtype, device)
+def sample(out: Tensor, draw: stream.Draw) -> Tensor:
+    """Fill `out`, which is contiguous with shape (count, n, n, n), from the stream."""
+    count = len(out)
     if draw.n == 1 or out.is_meta:
         return out.fill_(1)
-    kernels = choose(out.device, 32 * out.numel(), (draw.purpose, draw.n, dtype))
+    kernels = choose(out.device, 32 * out.numel(), (draw.purpose, draw.n, out.dtype))
     done = 0
     while done < count:
         start = draw.start + done

@@ -40,7 +40,10 @@ class Outcome(NamedTuple):
 
 
 def plan(settings: Settings, done: Mapping[Cell, list[Span]], chunk_size: int | None) -> Iterator[Chunk]:
-    """The chunks that are missing. Cells advance together, so an unfinished study covers the whole grid."""
+    """The chunks that are missing. Cells advance together, so an unfinished study covers the whole grid.
+
+    Large n go first, so that workers finish at about the same time.
+    """
 
     def missing(cell: Cell) -> Iterator[Chunk]:
         size, reached = chunk_size or _usual_size(settings, cell.n), 0
@@ -48,7 +51,7 @@ def plan(settings: Settings, done: Mapping[Cell, list[Span]], chunk_size: int | 
             yield from (Chunk(cell, first, min(first + size, start)) for first in range(reached, start, size))
             reached = stop
 
-    return heapq.merge(*map(missing, settings.cells), key=lambda chunk: chunk.start)
+    return heapq.merge(*map(missing, sorted(settings.cells, reverse=True)), key=lambda chunk: chunk.start)
 
 
 def _usual_size(settings: Settings, n: int) -> int:
@@ -77,9 +80,13 @@ class Job:
 
     def _measure(self, chunk: Chunk, device: torch.device) -> dict[str, Array]:
         settings, step = self.settings, max(1, slab_entries(device) // chunk.cell.n**3)
-        slabs = []
+        slabs, P = [], None
         for start in range(chunk.start, chunk.stop, step) if settings.coefficients or self.function else ():
-            P = settings.draw(chunk.cell, start, min(step, chunk.stop - start), device)
+            count = min(step, chunk.stop - start)
+            if P is None or self.function is not None:  # A function may keep its argument.
+                P = settings.draw(chunk.cell, start, count, device)
+            else:  # Fresh pages would cost a third as much as the drawing.
+                P = settings.draw_into(P[:count], chunk.cell, start)
             found = evaluate(P, settings.coefficients, check=False)
             slab = {name: values.cpu().numpy() for name, values in found.items()}
             if self.function is not None:

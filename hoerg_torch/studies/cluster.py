@@ -21,6 +21,13 @@ CHUNKS_IN_FLIGHT_PER_THREAD = 2
 _SECONDS_TO_CONNECT = 15
 _SECONDS_BETWEEN_HEADCOUNTS = 2.0
 _MOST_LOCAL_WORKERS = 512
+# Dask's own monitoring would take a tenth of the cores that a local cluster shares with it.
+_QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 
 
 def is_wanted(workers: int | None, scheduler: Any) -> bool:
@@ -40,7 +47,8 @@ def is_wanted(workers: int | None, scheduler: Any) -> bool:
 
 
 @contextmanager
-def _connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
+def connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
+    import dask.config
     import distributed
 
     if isinstance(scheduler, str):
@@ -53,17 +61,13 @@ def _connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
     elif scheduler is not None:
         yield scheduler
     else:
-        local = distributed.LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            memory_limit=0,
-            silence_logs=logging.ERROR,
-            preload=[__name__],
-        )
-        with local, distributed.Client(local, set_as_default=False) as client:
+        loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+        options = {"threads_per_worker": 1, "memory_limit": 0, "silence_logs": logging.ERROR, "preload": [__name__]}
+        with (
+            dask.config.set(_QUIET),
+            distributed.LocalCluster(n_workers=workers, **loopback, **options) as local,
+            distributed.Client(local, set_as_default=False, direct_to_workers=True) as client,
+        ):
             yield client
 
 
@@ -78,7 +82,7 @@ def run(job: Job, chunks: Iterator[Chunk], workers: int | None, scheduler: Any) 
 
     import distributed
 
-    with _connected(workers, scheduler) as client:
+    with connected(workers, scheduler) as client:
         if not client.nthreads():
             note("the cluster has no workers yet; the study starts when one joins")
         in_flight, threads, counted_at = distributed.as_completed(loop=client.loop), 1, -_SECONDS_BETWEEN_HEADCOUNTS

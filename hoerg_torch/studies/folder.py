@@ -22,7 +22,7 @@ FORMAT_VERSION = 1
 MANIFEST, SAMPLES, TALLIES = "study.json", "samples", "tallies"
 SUMMARY, SCATTER, CERTIFIED = "summary.json", "scatter.png", "certified.png"
 RESULTS = (SAMPLES, SUMMARY, SCATTER, CERTIFIED)
-_SECONDS_BETWEEN_CHECKPOINTS = 3.0
+_SECONDS_BETWEEN_CHECKPOINTS = 5.0
 
 
 def read_settings(folder: Path) -> Settings:

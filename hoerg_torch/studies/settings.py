@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from hoerg_torch.kernels import eager
+from hoerg_torch.kernels.batches import allocate
 from hoerg_torch.tensors.inputs import as_whole
-from hoerg_torch.tensors.sampling import describe_draw, drawable_size, random_stochastic
+from hoerg_torch.tensors.sampling import describe_draw, drawable_size
 
 DEFAULT_COEFFICIENTS = ("tau", "tau_birkhoff", "delta", "mu")
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -55,9 +57,11 @@ class Settings:
         return (*self.coefficients, *(SOLVER_COLUMNS if self.solver else ()), *self.function_columns)
 
     def draw(self, cell: Cell, start: int, count: int, device: torch.device) -> Tensor:
+        return self.draw_into(allocate((count, cell.n, cell.n, cell.n), DTYPES[self.dtype], device), cell, start)
+
+    def draw_into(self, out: Tensor, cell: Cell, start: int) -> Tensor:
         options = sampler_options(self.distributions[cell.distribution])
-        dtype = DTYPES[self.dtype]
-        return random_stochastic(cell.n, (count,), seed=self.seed, start=start, dtype=dtype, device=device, **options)
+        return eager.sample(out, describe_draw(cell.n, seed=self.seed, start=start, **options))
 
     def conflicts_with(self, stored: Settings) -> list[str]:
         """Why these settings cannot continue a stored study. More samples, or another order of names, can."""

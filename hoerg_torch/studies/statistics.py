@@ -12,7 +12,7 @@ import numpy as np
 Array: TypeAlias = np.ndarray[Any, Any]
 
 _DROPPED_BITS = 11  # Of float32's 23, which leaves buckets 2⁻¹² wide, relatively.
-_SCALE = 1130  # Every piece of a float64 is a whole multiple of 2**-_SCALE.
+_SCALE = 1130  # Every float64 is a whole multiple of 2**-_SCALE.
 
 
 def _no_integers() -> Array:
@@ -28,8 +28,9 @@ class Histogram:
 
     @staticmethod
     def of(keys: Array) -> Histogram:
-        distinct, counts = np.unique(keys, return_counts=True)
-        return Histogram(distinct.astype(np.int64), counts.astype(np.int64))
+        ordered = np.sort(keys)
+        firsts = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]]))
+        return Histogram(ordered[firsts].astype(np.int64), np.diff(firsts, append=len(keys)).astype(np.int64))
 
     def __add__(self, other: Histogram) -> Histogram:
         keys, counts = np.concatenate([self.keys, other.keys]), np.concatenate([self.counts, other.counts])
@@ -83,18 +84,20 @@ class Distribution:
 
 def _bucket(values: Array) -> Array:
     with np.errstate(over="ignore"):
-        bits = values.astype(np.float32).view(np.int32)
-    magnitude = ((bits & 0x7FFFFFFF) + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS
-    return np.where(bits < 0, -magnitude, magnitude)
+        bits = values.astype(np.float32, copy=False).view(np.int32)
+    magnitude = bits & 0x7FFFFFFF
+    magnitude += 1 << _DROPPED_BITS - 1
+    magnitude >>= _DROPPED_BITS
+    return np.negative(magnitude, out=magnitude, where=bits < 0)
 
 
 def _exact_sum(values: Array) -> int:
-    """Mantissas are added for each exponent, in pieces so short that float64 adds 2²⁶ of them exactly."""
-    is_single = values.dtype == np.float32
-    rest, exponents = np.frexp(values if is_single else values.astype(np.float64))
-    lowest, total = int(exponents.min()), 0
-    for digits in (27,) if is_single else (27, 54):
-        whole = np.trunc(rest := rest * 2.0**27)
-        sums, rest = np.bincount(exponents - lowest, whole), rest - whole
-        total += sum(int(sums[place]) << (_SCALE + lowest + int(place) - digits) for place in np.flatnonzero(sums))
+    """Peel off the leading bits of all the values at one scale, so few that float64 adds 2²⁴ of them exactly."""
+    rest, total = values.astype(np.float64), 0
+    while len(rest) and (largest := max(rest.max(), -rest.min())):
+        unit = max(math.frexp(largest)[1] - 28, -1074)
+        whole = np.trunc(np.ldexp(rest, -unit))
+        total += int(whole.sum()) << (_SCALE + unit)
+        rest -= np.ldexp(whole, unit, out=whole)
+        rest = rest[rest != 0]
     return total

@@ -18,6 +18,7 @@ from hoerg_torch.studies import criteria, folder, parts
 from hoerg_torch.studies.settings import Cell, Settings, canonical_distribution
 from hoerg_torch.studies.summary import summarise
 from hoerg_torch.studies.tally import Tally
+from hoerg_torch.tensors.sampling import drawable_size
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,7 +75,7 @@ class Study:
         wanted = canonical_distribution(distribution) if distribution else names[0] if len(names) == 1 else None
         if wanted not in names:
             raise ValueError(f"distribution must be one of {', '.join(names)}")
-        return self.settings.draw(Cell(n, names.index(wanted)), index, 1, torch.get_default_device())[0]
+        return self.settings.draw(Cell(drawable_size(n), names.index(wanted)), index, 1, torch.get_default_device())[0]
 
     def plot_scatter(self) -> Figure:
         """The paper's panels that compare τ, τ_H and 2 − 2δ, coloured by n."""

@@ -107,6 +107,7 @@ def test_layouts_and_empty_batches(device):
     assert torch.equal(ho.tau_left(P.transpose(0, 1)), expected.T)
     assert torch.equal(ho.tau_right(P.transpose(-1, -2)), expected)
     assert torch.equal(ho.tau_left(P[0, 0].expand(5, 3, 3, 3)), expected[0, 0].expand(5))
+    assert torch.equal(ho.witness(P.mT, "tau_right")[..., 2], ho.witness(P, "tau_left")[..., 0])
     assert ho.tau_left(P[:, :0]).shape == (4, 0)
     assert torch.equal(P, before)
 

@@ -19,7 +19,7 @@ def two_workers(tmp_path):
     with ExitStack() as stack:
         options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
         address = stack.enter_context(distributed.LocalCluster(n_workers=0, **options)).scheduler_address
-        flags = ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
+        flags = ["--nthreads=1", "--no-nanny", "--no-dashboard", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
         (tmp_path / "elsewhere").mkdir()
         command, workers = [sys.executable, "-m", "distributed.cli.dask_worker", address, *flags], []
         for _ in range(2):

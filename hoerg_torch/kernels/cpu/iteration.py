@@ -39,7 +39,7 @@ from hoerg_torch.kernels.names import STALL_FACTOR, STALL_STEPS, Iteration, Prog
 LARGEST_ITERATED = 64
 _LARGEST_ACROSS_TENSORS = 14
 _PREFETCHING_STEPS = 6  # Few tensors need fewer steps, so the next has arrived when this one ends.
-_ROWS_AT_ONCE = 8
+_ROWS_AT_ONCE, _UNROLLED = 8, 10
 
 
 def iterate(task: Iteration, count: int, tolerance: float) -> tuple[Progress, bool]:
@@ -143,7 +143,7 @@ class _AcrossTensors:
                 self._x.start[i * lanes + lane], self._v.start[i * lanes + lane] = item.x0[i], item.v[i]
         self._alpha, self._shift, self.used = alpha[0], shift[0], used[0]
         tensors = [item_in(lane).P for lane in range(lanes)]
-        self._ahead = Lookahead(tensors[0] + lanes * n**3, lanes * n**3, n * n * 2 + _PREFETCHING_STEPS * self._pairs)
+        self._ahead = Lookahead(tensors[0] + lanes * n**3, lanes * n**3, n * n * 2 + _PREFETCHING_STEPS * n * 5)
         transpose_in(spec, tensors, n**3, self._block)
         check, place = Check(spec), Variable(integer(0))
         check_block(spec, self._block, n * n, check, self._ahead.tick)
@@ -161,10 +161,11 @@ class _AcrossTensors:
     def evaluate(self, prefetching: Value) -> Value:
         n, place = self._spec.n, Variable(integer(0))
         totals = [Variable(self._spec.full(0)) for _ in range(n)]
-        for j in loop(0, n, unroll_up_to=6):
-            for k in loop(j, n, unroll_up_to=6):
-                with when(prefetching):
+        for j in loop(0, n, unroll_up_to=_UNROLLED):
+            with when(prefetching):
+                for _ in loop(0, 5):
                     self._ahead.tick()
+            for k in loop(j, n, unroll_up_to=_UNROLLED):
                 weight = self._x[j] * self._x[k]
                 for i, total in enumerate(totals):
                     total.value = multiply_add(self._folded[place.value + i], weight, total.value)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from hoerg_torch.kernels.cpu.emit import (
     Index,
     Value,
     Variable,
+    chunks,
     constant,
     integer,
     loop,
@@ -22,7 +23,6 @@ from hoerg_torch.kernels.cpu.emit import (
 from hoerg_torch.kernels.cpu.memory import Vectors
 
 _CACHED_BYTES = 384 << 10
-_UNROLLED_ROWS = 5
 
 
 class Column(NamedTuple):
@@ -95,6 +95,12 @@ class PairLoop:
                     self._tile(left, whole, rest)
                 self._tile(None, whole, rest)
 
+    def _each_row(self) -> Iterator[Index]:
+        """Two rows to a turn of the loop, which halves its overhead and the prefetcher's."""
+        for start, count in chunks(self.rows, 2, unroll_up_to=2):
+            self.each_row()
+            yield from (start + offset for offset in range(count))
+
     def _tile(self, left_block: Index | None, right_block: Index, width: int) -> None:
         """Pairs between two blocks or, with no left block, within one."""
         rights = [Column(right_block, offset, self.tile) for offset in range(width)]
@@ -103,8 +109,7 @@ class PairLoop:
         if not pairs:
             return
         states = [[Variable(initial) for initial in self.start] for _ in pairs]
-        for row in loop(0, self.rows, unroll_up_to=_UNROLLED_ROWS):
-            self.each_row()
+        for row in self._each_row():
             xs, ys = [self.left(row, a) for a in lefts], [self.right(row, b) for b in rights]
             for (a, b), state in zip(pairs, states, strict=True):
                 stepped = self.step([variable.value for variable in state], xs[a.offset], ys[b.offset])
@@ -117,7 +122,7 @@ class PairLoop:
 def rows_visited(rows: int, columns: int, tile: int) -> int:
     """How often a `PairLoop` of this shape calls `each_row`."""
     blocks = -(-columns // tile)
-    return rows * (blocks * (blocks + 1) // 2 - (columns % tile == 1))
+    return -(-rows // 2) * (blocks * (blocks + 1) // 2 - (columns % tile == 1))
 
 
 def add_overlap(state: Sequence[Value], x: Value, y: Value) -> Sequence[Value]:

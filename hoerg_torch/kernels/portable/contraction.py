@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from hoerg_torch.kernels.portable.tiles import tiles
+from hoerg_torch.kernels.portable.tiles import tile_entries, tiles
 
 
 def contract_whole(P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
@@ -16,6 +16,8 @@ def contract_whole(P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
 def contract(P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
     """The same in tiles, for x and y of shape (len(P), m, n)."""
     count, repeats, n = x.shape
+    if count * repeats * n**3 <= tile_entries(P.device):
+        return contract_whole(P[:, None], x, y)
     out = P.new_empty((count, repeats, n, n) if y is None else (count, repeats, n))
     for items in tiles(count, repeats * n**3, P.device):
         for vectors in tiles(repeats, n**3, P.device):
