@@ -57,3 +57,8 @@ def data():
     if not os.environ.get("HOERG_DATA"):
         pytest.skip("set HOERG_DATA to the folder of public data")
     return Path(os.environ["HOERG_DATA"])
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that no worker is left alone with them at the end."""
+    items.sort(key=lambda item: "compiles_without_spills" not in item.name)

@@ -228,3 +228,37 @@ def test_smooth_coefficients_lie_just_above_the_exact(temperature):
         assert 0 < excess.min() <= excess.max() <= temperature * (0.5 + math.log(24)) + 1e-12
     with pytest.raises(ValueError, match="temperature"):
         ho.smooth_tau(P, 0)
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e20])
+def test_gradients_scale_with_their_inputs(scale):
+    def slope(function, x, size=1.0):
+        return torch.autograd.grad(function(x := x.float().clone().requires_grad_()) * size, x)[0] / size
+
+    def ranked(beta):
+        return ho.pagerank(GRAPH.to(torch.float32).with_beta(beta), 0.5).x[0]
+
+    assert_close(slope(ranked, ALPHA[0], scale), slope(ranked, ALPHA[0]))
+    u, w = V3[0], V3[1]
+    T = u[:, None, None] * u[:, None] * u + w[:, None, None] * w[:, None] * w
+    assert_close(
+        slope(lambda T: ho.z_eigenpair(T * scale**0.4).x[0], T),
+        slope(lambda T: ho.z_eigenpair(T).x[0], T),
+        rtol=1e-3,
+        atol=1e-4,
+    )
+
+
+def test_an_unfinished_eigenpair_spoils_only_its_own_gradient():
+    (T,) = leaves([V3[0][:, None, None] * V3[0][:, None] * V3[0]])
+    with pytest.warns(ho.ConvergenceWarning):
+        pair = ho.z_eigenpair(T, x0=V3, max_iter=2)
+    assert torch.autograd.grad(pair.value[0], T, retain_graph=True)[0].isfinite().all()
+    assert torch.autograd.grad(pair.value[1], T)[0].isnan().any()
+
+
+def test_an_order_that_is_not_supported_is_not_a_plausible_number():
+    found = torch.vmap(lambda alpha: ho.pagerank(P3[0], alpha).x[0])(alpha := ALPHA.clone().requires_grad_())
+    for order in (1, 2, 3):
+        (found,) = torch.autograd.grad(found.sum(), alpha, create_graph=True)
+        assert found.isfinite().tolist() == [order < 3] * 2

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import click
 from torch import Tensor
 
 from hoerg_torch.io.tensors import load_tensor
+from hoerg_torch.io.text import as_path
 from hoerg_torch.solvers.plans import METHODS
 from hoerg_torch.tensors.sparse import SparseTensor
 
@@ -32,7 +31,7 @@ def check_output(out: str | None, source: str) -> None:
     """Refuse before the work is done, not after."""
     if out is None:
         return
-    target, origin = Path(out).expanduser(), Path(source).expanduser()
+    target, origin = as_path(out), as_path(source)
     if target.is_dir() or not target.absolute().parent.is_dir():
         raise ValueError(f"cannot write {out}: --out must name a file in a folder that exists")
     if target.exists() and origin.exists() and target.samefile(origin):

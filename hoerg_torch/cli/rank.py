@@ -14,6 +14,7 @@ from hoerg_torch.cli.output import json_option, note, print_json, print_table
 from hoerg_torch.cli.solve import describe, solution_fields
 from hoerg_torch.io.atomic import replacing
 from hoerg_torch.io.graphs import load_graph
+from hoerg_torch.io.text import as_path
 from hoerg_torch.solvers.stationary import pagerank
 from hoerg_torch.tensors.triangle import triangle_tensor
 
@@ -54,7 +55,7 @@ def rank(
     beside = {label: (value, place) for place, (label, value) in enumerate(ordinary.top(), 1)}
     rows = [(place, label, value, *beside[label]) for place, (label, value) in enumerate(solution.top(), 1)]
     if out is not None:
-        _write_csv(Path(out).expanduser(), rows)
+        _write_csv(as_path(out), rows)
         note(f"Wrote {len(rows):,} nodes to {out}")
     fields, counts = solution_fields(P, solution, alpha), (P.n, network.edges.shape[1], P.nnz // 6)
     distance, bound = (solution.x - ordinary.x).abs().sum().item(), P.pagerank_distance_bound(alpha).item()

@@ -117,6 +117,8 @@ def _edge_list(path: Path, rows: list[Row], header: bool | None) -> Graph:
     skipped, (first, second) = _preamble(path, rows, header)
     if not (rows := rows[skipped:]):
         raise fault(path, None, "the file has no edges")
+    if header is None and not skipped:
+        first, second = _node_columns(path, rows)
     width = max(_usual_width(rows), first + 1, second + 1)
     for row in rows:
         is_cut_short = len(row.fields) < 2 or (width == 2 and len(row.fields) != 2)
@@ -156,15 +158,52 @@ def _preamble(path: Path, rows: list[Row], header: bool | None) -> tuple[int, tu
         pairs = [(a, b) for a in range(len(words)) for b in range(len(words)) if a != b]
         for a, b in sorted(pairs, key=lambda pair: pair[0] > pair[1]) if len(words) < 50 else ():
             if _HEADINGS.fullmatch(f"{words[a]} {words[b]}") and (header or not _recurs(rows, place, (a, b))):
-                return place + 1, (a, b)
-    if header:
-        return 1, (0, 1)
+                if any(_names_a_node(rows, earlier) for earlier in range(place)):
+                    raise fault(path, row.line, "this looks like a header, but there are edges above it")
+                shift = _lacks_row_numbers(row, rows[place + 1 :])
+                return place + 1, (a + shift, b + shift)
+    if rows and (header or (len(rows[0].fields) > 2 and not rows[0].fields[0])):
+        return 1, (1, 2) if not rows[0].fields[0] or _lacks_row_numbers(rows[0], rows[1:]) else (0, 1)
     skipped = 0
     while skipped < min(_MOST_TITLE_LINES, len(rows) - 1) and _is_unlike_the_rest(rows[skipped], rows[skipped + 1 :]):
         skipped += 1
+    if skipped and _lacks_row_numbers(rows[skipped - 1], rows[skipped:]):
+        return skipped, (1, 2)
     if len(rows) > skipped + 2 and to_whole(rows[skipped].fields[0]) is None and not _recurs(rows, skipped, (0, 1)):
         note(f"{path}, line {rows[skipped].line} was read as an edge; if it is a header, say so")
     return skipped, (0, 1)
+
+
+def _lacks_row_numbers(header: Row, rows: list[Row]) -> bool:
+    """R numbers the rows, and gives that column no heading."""
+    numbered = (
+        (row.fields[0], len(row.fields)) == (str(number), len(header.fields) + 1) for number, row in enumerate(rows, 1)
+    )
+    return len(rows) > 1 and len(header.fields) > 1 and all(numbered)
+
+
+def _node_columns(path: Path, rows: list[Row]) -> tuple[int, int]:
+    """Refuses layouts whose first two fields are not nodes, except for `a -> b`."""
+    if min(len(row.fields) for row in rows) < 3:
+        return 0, 1
+    first, middle, last = ({row.fields[column] for row in rows} for column in range(3))
+    if middle <= {"->", "--", "-", "<->"}:
+        return 0, 2
+    if len(rows) == len(rows[0].fields) and all({*map(to_number, row.fields)} <= {0, 1} for row in rows):
+        raise fault(path, rows[0].line, "this looks like an adjacency matrix; list the edges, or use Matrix Market")
+    if len(rows) > 1 and (
+        first == {"e"} or (len(middle) == 1 and all(to_number(text) is None for text in middle | last))
+    ):
+        raise fault(
+            path, rows[0].line, "the first two fields do not look like nodes; if they are, say there is no header"
+        )
+    return 0, 1
+
+
+def _names_a_node(rows: list[Row], place: int) -> bool:
+    """Whether a row starts with a node of the later ones. A title may well have a number as its second word."""
+    fields = rows[place].fields
+    return _recurs(rows, place, (0, int(len(fields) > 1 and to_number(fields[1]) is None)))
 
 
 def _recurs(rows: list[Row], place: int, columns: tuple[int, int]) -> bool:
@@ -174,7 +213,7 @@ def _recurs(rows: list[Row], place: int, columns: tuple[int, int]) -> bool:
 
 def _is_unlike_the_rest(row: Row, rest: list[Row]) -> bool:
     """Text where the others have numbers, or another number of fields."""
-    if to_number(row.fields[0]) is not None:
+    if to_number(row.fields[0]) is not None or _names_a_node([row, *rest], 0):
         return False
     body = rest[-min(200, (len(rest) + 1) // 2) :]
     numeric = [
@@ -184,6 +223,4 @@ def _is_unlike_the_rest(row: Row, rest: list[Row]) -> bool:
     ]
     is_other_width = len(row.fields) not in {len(other.fields) for other in body}
     is_text = any(c < len(row.fields) and to_number(row.fields[c]) is None for c in numeric)
-    return (is_other_width or is_text) and (
-        len(row.fields) != 2 or is_other_width or not _recurs([row, *rest], 0, (0, 1))
-    )
+    return is_other_width or is_text

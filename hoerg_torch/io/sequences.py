@@ -46,6 +46,8 @@ def _is_title(rows: list[Row]) -> bool:
         return False
     words, later = rows[0].fields, [label for row in rows[1:] for label in row.fields]
     known = set(later)
+    if words == [str(column) for column in range(len(words))] and known.isdisjoint(words):  # As pandas writes.
+        return not any(label.isdigit() for label in known)
     if all(label.isdigit() for label in known) and not words[0].isdigit():
         return 2 * sum(word in known for word in words) <= len(words)
     return (

@@ -15,6 +15,7 @@ from hoerg_torch.notes import note
 
 _COMMENT = ("#", "%", "//", "```")
 _SPREADSHEET_ERRORS = ("#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!")
+_BRACKETED = re.compile(r"\s*(\([^()]*\)|\[[^][]*\]),?\s*")
 _QUOTED = re.compile(r'"[^"]*"')
 _DECIMAL_COMMAS = re.compile(
     r"[^\s,]+(\s+([^\s,]+|[-+]?\d*,\d+([eE][-+]?\d+)?%?))+|([-+]?\d+(,\d+)?\s+)+[-+]?\d+(,\d+)?"
@@ -39,6 +40,8 @@ def is_comment(line: str) -> bool:
 def split_rows(path: Path, lines: Sequence[str], delimiter: str | None = None) -> list[Row]:
     """The rows that are neither blank nor comments. Empty fields at the end of a row are dropped."""
     numbered = [(number, line) for number, line in enumerate(lines, 1) if line and not is_comment(line.lstrip())]
+    if numbered and all(_BRACKETED.fullmatch(line) for _, line in numbered):  # Printed tuples or lists.
+        numbered = [(number, line.strip().rstrip(",")[1:-1]) for number, line in numbered]
     if numbered and (declared := re.fullmatch(r'"?sep=(.)"?', numbered[0][1].rstrip(" "))):
         delimiter, numbered = declared[1] if delimiter is None else delimiter, numbered[1:]
     if delimiter is None:

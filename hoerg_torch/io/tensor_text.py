@@ -60,6 +60,8 @@ def read_text_tensor(path: Path, encoding: str | None, check: bool) -> Tensor | 
     if stamp is not None and len(rows) < int(stamp["rows"]):
         cause = f"the file is truncated: it has {len(rows):,} of its {int(stamp['rows']):,} rows"
         raise fault(path, rows[-1].line if rows else 1, cause)
+    if stamp is not None and rows and lines[-1].strip():
+        raise fault(path, len(lines), "the file looks truncated: its last line does not end")
     if stamp is None and not rows:
         raise fault(path, None, "the file has no numbers")
     is_unfolding = stamp["form"] == "unfolding" if stamp else not is_named and _is_unfolding(path, rows)

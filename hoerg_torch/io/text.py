@@ -35,7 +35,7 @@ def fault(path: Path, line: int | None, cause: str) -> ValueError:
 
 
 def as_path(path: PathLike) -> Path:
-    return Path(path).expanduser()
+    return Path(os.path.expanduser(path))  # `Path.expanduser` raises for an unknown user.
 
 
 def read_lines(path: Path, encoding: str | None = None) -> list[str]:

@@ -28,7 +28,7 @@ def resolve_device(name: str | torch.device) -> torch.device:
     try:
         torch.zeros(1, device=device).item()
     except (AssertionError, ImportError, RuntimeError) as error:
-        raise ValueError(f"the device {device} is not available: {str(error).splitlines()[0]}") from None
+        raise ValueError(f"the device {device} is not available: {str(error).splitlines()[0].split('. ')[0]}") from None
     if device.type == "cuda" and device.index is None and _worker_number is not None:
         return torch.device("cuda", _worker_number % torch.cuda.device_count())
     return device

@@ -31,7 +31,9 @@ def differentiable(x: Tensor, converged: Tensor, operator: Operator, alpha: Tens
     build = functools.partial(_chord_steps, type(operator), x, converged)
     if ops.is_plain(*inputs) and not ops.is_in_forward_mode():
         return to_any_order(build, *inputs)[0]
-    return build(ops.derivative_order(), *inputs)[0]
+    (y,) = build(order := ops.derivative_order(), *inputs)
+    # This term is zero up to that order and infinite beyond it, where the derivatives would be wrong.
+    return y if torch.compiler.is_compiling() else y + (y - y.detach()) ** (order + 0.5)
 
 
 def _chord_steps(

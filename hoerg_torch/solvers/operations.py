@@ -86,9 +86,10 @@ def _respond(
             items = slice(first, min(first + size, span.stop))
             side, at = (pick(values, items).expand(items.stop - first, n) for values in (sides, xs))
             system = Linearised(problem.select(slice(first - span.start, items.stop - span.start)), at)
-            found, scale = system.solve(side, transposed=transposed, exactly=True), side.abs().amax(-1, keepdim=True)
-            is_sound = pick(flags, items) & (found.abs().amax(-1, keepdim=True) <= most * scale)
-            out[items] = torch.where(scale == 0, 0.0, torch.where(is_sound, found, math.nan))
+            scale = side.abs().amax(-1, keepdim=True)  # Squares of the entries themselves could leave the dtype.
+            found = system.solve(side / scale.masked_fill(scale == 0, 1), transposed=transposed, exactly=True)
+            is_sound = pick(flags, items) & (found.abs().amax(-1, keepdim=True) <= most)
+            out[items] = torch.where(scale == 0, 0.0, torch.where(is_sound, found * scale, math.nan))
     return out.view(*batch, n)
 
 

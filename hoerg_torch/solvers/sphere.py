@@ -97,15 +97,19 @@ def z_eigenpair(
 def _chord_steps(x: Tensor, converged: Tensor, order: int, T: Tensor) -> tuple[Tensor]:
     """As in `implicit`, for the equation Tuu − (uᵀTuu)u + u − x = 0 with u = x/‖x‖."""
     if order == 0:
-        return (x,)
+        return (x.clone(),)
+    largest = T.detach().abs().amax((-3, -2, -1), keepdim=True)
+    T = T / largest.masked_fill(largest == 0, 1)  # The terms in u − x are of size one.
     frozen, eye = Dense.assemble(T.detach()), torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
     value, radial = (frozen.product(x, x) * x).sum(-1)[..., None, None], x[..., None] * x[..., None, :]
     inverse, info = torch.linalg.inv_ex(value * eye + (value + 1) * radial - frozen.jacobian(x))
-    inverse = torch.where((converged & (info == 0))[..., None, None], inverse, math.nan)
+    is_sound = (converged & (info == 0))[..., None]
     for _ in range(order):
         image = dense_product(T, u := x / _norm(x), u)
         miss = image - (image * u).sum(-1, keepdim=True) * u + u - x
-        x = x + (inverse * (miss - miss.detach())[..., None, :]).sum(-1)
+        x = x + (inverse.where(is_sound[..., None], eye) * (miss - miss.detach())[..., None, :]).sum(-1)
+    if x.requires_grad:
+        x.register_hook(lambda grad: grad if grad is None else grad.where(is_sound | (grad == 0), math.nan))
     return (x,)
 
 

@@ -9,12 +9,12 @@ import tempfile
 import weakref
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from hoerg_torch.coefficients.evaluation import known_names, refuse_too_large
+from hoerg_torch.io.text import as_path
 from hoerg_torch.kernels.devices import parse_device, resolve_device
 from hoerg_torch.solvers.plans import check_method
 from hoerg_torch.studies import cluster, folder
@@ -93,7 +93,7 @@ def run_study(
     here = resolve_device(device) if is_local or device == "auto" else parse_device(device)
     settings = _completed(settings, function, _several(inequalities), here if is_local else torch.device("cpu"))
     with ExitStack() as on_failure:
-        path = Path(tempfile.mkdtemp(prefix="hoerg-") if out is None else out).expanduser().absolute()
+        path = as_path(tempfile.mkdtemp(prefix="hoerg-") if out is None else out).absolute()
         if out is None:
             on_failure.callback(shutil.rmtree, path, ignore_errors=True)
         with folder.writing(path, settings) as writer:

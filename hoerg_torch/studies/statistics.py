@@ -11,7 +11,7 @@ import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, Any]
 
-_DROPPED_BITS = 11  # Of float32's 23, which leaves buckets 2⁻¹² wide, relatively.
+_DROPPED_BITS = 40  # Of float64's 52, which leaves buckets 2⁻¹² wide, relatively.
 _SCALE = 1130  # Every float64 is a whole multiple of 2**-_SCALE.
 
 
@@ -78,17 +78,16 @@ class Distribution:
         """The least value with this share of the rows at or below it, rounded to 13 significant bits."""
         place = np.searchsorted(self.histogram.counts.cumsum(), math.ceil(Fraction(str(share)) * self.count))
         key = int(self.histogram.keys[place])
-        value = math.copysign(np.array(abs(key) << _DROPPED_BITS, np.int32).view(np.float32).item(), key)
+        value = math.copysign(np.array(abs(key) << _DROPPED_BITS, np.int64).view(np.float64).item(), key)
         return min(max(value, self.least[0]), -self.negated_most[0])
 
 
 def _bucket(values: Array) -> Array:
-    with np.errstate(over="ignore"):
-        bits = values.astype(np.float32, copy=False).view(np.int32)
-    magnitude = bits & 0x7FFFFFFF
-    magnitude += 1 << _DROPPED_BITS - 1
-    magnitude >>= _DROPPED_BITS
-    return np.negative(magnitude, out=magnitude, where=bits < 0)
+    bits = np.abs(values, dtype=np.float64).view(np.int64)
+    bits += 1 << _DROPPED_BITS - 1
+    bits >>= _DROPPED_BITS
+    keys = bits.astype(np.int32)
+    return np.negative(keys, out=keys, where=values < 0)
 
 
 def _exact_sum(values: Array) -> int:

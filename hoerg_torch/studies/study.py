@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from hoerg_torch.io.atomic import replacing
+from hoerg_torch.io.text import as_path
 from hoerg_torch.studies import criteria, folder, parts
 from hoerg_torch.studies.settings import Cell, Settings, canonical_distribution
 from hoerg_torch.studies.summary import summarise
@@ -101,7 +102,7 @@ def load_study(path: str | os.PathLike[str]) -> Study:
     >>> ho.load_study("small-study").rows().shape
     (200, 6)
     """
-    location = Path(path).expanduser().absolute()
+    location = as_path(path).absolute()
     location = location.parent if location.name == folder.MANIFEST else location
     settings = folder.read_settings(location)
     return Study(location, settings, folder.read_tallies(location, settings))

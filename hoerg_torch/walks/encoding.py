@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Hashable, Iterable, Sequence
+import os
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,16 @@ class Encoded(NamedTuple):
 
 
 def _as_lists(sequences: Any) -> list[list[Any]]:
+    if isinstance(sequences, os.PathLike) or (
+        isinstance(sequences, str) and "." in sequences and os.path.isfile(sequences)
+    ):
+        raise ValueError("sequences is a path; read it with ho.load_sequences first")
+    if isinstance(sequences, Mapping):
+        sequences = list(sequences.values())
+    elif hasattr(sequences, "columns") and hasattr(
+        sequences, "to_numpy"
+    ):  # Iterating would give a data frame's headings.
+        sequences = sequences.to_numpy()
     if isinstance(sequences, (Tensor, np.ndarray)) and sequences.ndim > 1:
         return sequences.reshape(-1, sequences.shape[-1]).tolist() if sequences.shape[-1] else []
     if not isinstance(sequences, Iterable):
@@ -71,8 +82,6 @@ def encode(sequences: Any, labels: Iterable[Hashable] | None) -> Encoded:
     try:
         states = np.fromiter(map(number.__getitem__, flat), np.int64, len(flat))
     except KeyError as error:
-        raise ValueError(
-            f"the label {error.args[0]!r} is not one of the {len(known)} states; fit with labels=..."
-        ) from None
+        raise ValueError(f"the label {error.args[0]!r} is not one of the {len(known)} states of the model") from None
     lengths = np.array([len(sequence) for sequence in lists], np.int64)
     return Encoded(states, np.arange(len(flat)) - (lengths.cumsum() - lengths).repeat(lengths), known)

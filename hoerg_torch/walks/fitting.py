@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -85,8 +84,8 @@ def fit(
     if process not in ESTIMATORS:
         raise ValueError(f"unknown process {process!r}; choose from {', '.join(ESTIMATORS)}")
     for name, value in (("smoothing", smoothing), ("tol", tol)):
-        if not 0 <= value < math.inf:
-            raise ValueError(f"{name} must be a nonnegative number, not {value}")
+        if not 0 <= value <= 1e100:
+            raise ValueError(f"{name} must be a number from 0 to 1e100, not {value}")
     data = encode(sequences, labels)
     refuse_beyond(MAX_FITTED_STATES, len(data.labels), "fit", "merge the rare labels into one")
     found = ESTIMATORS[process](data, smoothing, tol, as_whole(max_iter, "max_iter", 0))

@@ -61,6 +61,7 @@ def test_rank_keeps_labels_as_text(hoerg):
     ("arguments", "message"),
     [
         (["certify", "absent.txt"], "absent.txt: No such file"),
+        (["certify", "~no-such-user/P.txt"], "No such file"),
         (["solve", "."], "Is a directory"),
         (["solve", "edges.txt"], "edges.txt, line 2"),
         (["rank", "edges.txt", "--alpha", 2], "alpha must lie"),

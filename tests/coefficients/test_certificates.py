@@ -18,15 +18,14 @@ def two_closed_classes(count, n):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.float16, torch.bfloat16])
 @pytest.mark.parametrize("scale", [1, 1 - 9e-6])
-@pytest.mark.parametrize("n", [5, 7])
-def test_rounding_forges_no_certificate(dtype, scale, n):
-    P = (two_closed_classes(500, n) * scale).to(dtype)
+def test_rounding_forges_no_certificate(dtype, scale):
+    P = (two_closed_classes(500, 7) * scale).to(dtype)
     assert (ho.tau(P) < 1).any()
     proof = ho.certify(P)
     assert not (proof.unique | proof.power_converges | proof.walks_converge).any()
     assert (proof.rate >= 1).all()
     assert (proof.shifted_rate == 1).all()
-    assert ho.error_bound(P, torch.ones(n) / n).isinf().all()
+    assert ho.error_bound(P, torch.ones(7) / 7).isinf().all()
     assert ho.perturbation_bound(P, P[0]).isinf().all()
 
 

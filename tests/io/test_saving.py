@@ -18,7 +18,7 @@ def test_dense_round_trip_and_truncation(tmp_path, suffix, n, dtype):
     ho.save_tensor(path, P)
     torch.testing.assert_close(ho.load_tensor(path), P, rtol=0, atol=0)
     if n == 5:
-        path.write_bytes(path.read_bytes()[:-60])
+        path.write_bytes(path.read_bytes()[: -3 if suffix in (".txt", ".csv") else -60])
         with pytest.raises(ValueError, match=r"truncated|damaged"):
             ho.load_tensor(path)
 

@@ -114,6 +114,11 @@ def test_matrix_market(written, content):
         ("3.0e+01 4.0\n4.0 100.0", [4, 30, 100]),
         ("3 1E+00\n1 2.0", [1, 2, 3]),
         ("```\nZoe\u0308,Al\xa0B\nAl B,Zo\xeb\n```", ["Zoë", "Al B"]),
+        (",u,v\n0,a,b\n1,b,c", ["a", "b", "c"]),
+        ("from\tto\n1\ta\tb\n2\tb\tc", ["a", "b", "c"]),
+        ("a -> b\nb -> c", ["a", "b", "c"]),
+        ("(1, 2)\n(2, 3)", [1, 2, 3]),
+        ("a,b\nb,c,2\nc,d,2", ["a", "b", "c", "d"]),
         ("007 7\n7 NA\nNA 007", ["007", "7", "NA"]),
     ],
 )
@@ -131,6 +136,8 @@ def test_notes_on_graphs_and_sequences(written):
         with pytest.warns(UserWarning, match=message):
             ho.load_graph(written(content))
     assert ho.load_graph(written("x y\na b"), header=True).labels == ["a", "b"]
+    assert ho.load_sequences(written("0,1,2\na,b,a\nb,b,a")) == [["a", "b", "a"], ["b", "b", "a"]]
+    assert ho.load_sequences(written("[1, 2]\n[2, 1]")) == [[1, 2], [2, 1]]
     assert ho.load_sequences(written("AC\nGTA"), delimiter="") == [["A", "C"], ["G", "T", "A"]]
     assert ho.load_sequences(written("x y\n1 1 1"), header=False) == [["x", "y"], ["1", "1", "1"]]
     assert ho.load_graph(written("Ж Я".encode("cp1251")), encoding="cp1251").labels == ["Ж", "Я"]
@@ -165,6 +172,10 @@ def test_notes_on_graphs_and_sequences(written):
         (ho.load_graph, 'a,b\n"c,d\nb,e', "line 2.*not closed"),
         (ho.load_graph, "#N/A,2\n2,3", "line 1.*spreadsheet error"),
         (ho.load_graph, "é,b\n".encode() + b"b,\xe9", "line 2.*encoding"),
+        (ho.load_graph, "a b 1\nb c\nc d\nd a", "line 1.*two nodes"),
+        (ho.load_graph, "a,b\nb,c\nsource,target\nc,d", "line 3.*header"),
+        (ho.load_graph, "0,1,1\n1,0,1\n1,1,0", "adjacency matrix"),
+        (ho.load_graph, "e 1 2\ne 2 3", "do not look like nodes"),
         (ho.load_graph, "# nothing\n", "no edges"),
         (ho.load_sequences, "a,b\na,,b", "line 2.*empty"),
         (ho.load_sequences, "ACGT\nACGT", "one label"),

@@ -138,3 +138,11 @@ def test_bad_requests_leave_no_folder(tmp_path, options, message):
     with pytest.raises(ValueError, match=message):
         ho.run_study(**{"sizes": 2, "samples": 5, "out": tmp_path / "study", **options})
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("scale", [1e-200, -1e200])
+def test_columns_beyond_the_range_of_float32(scale):
+    study = ho.run_study(2, 101, function=lambda P: P[:, 0, 0, 0].double() * scale)
+    column, values = study.summary[0]["columns"]["value"], study.rows()["value"].to_numpy()
+    assert column["quantiles"]["0.5"] == pytest.approx(np.median(values), rel=2**-13, abs=0)
+    assert column["mean"] == float(sum(map(Fraction, values)) / 101)

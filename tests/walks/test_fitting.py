@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas
 import pytest
 import torch
 from numpy.testing import assert_allclose
@@ -38,6 +39,8 @@ def test_counts_smoothing_and_unseen_contexts():
         ([5, 10, 5, 5], [5, 10]),
         (torch.tensor([[[5, 10, 5, 5]]]), [5, 10]),
         ([torch.tensor([5, 10, 5, 5])], [5, 10]),
+        ({"one": ["x", "y", "x", "x"]}, ["x", "y"]),
+        (pandas.DataFrame([["x", "y", "x", "x"]]), ["x", "y"]),
         (iter([iter("xyxx")]), ["x", "y"]),
         ([[(0, 1), None, (0, 1), (0, 1)]], [(0, 1), None]),
     ],
@@ -72,6 +75,7 @@ def test_the_published_spacey_fit_is_matched(data):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: ho.fit(__file__), "load_sequences"),
         (lambda: ho.fit([]), "no transitions"),
         (lambda: ho.fit([[1, 2]], process="mixture"), "at least 3"),
         (lambda: ho.fit([[1, 2], 3]), "mixes"),

@@ -64,7 +64,8 @@ def write(
     witness: tl.tensor,
 ) -> None:
     tl.store(values + place, tl.where(defect == defect, value, defect), is_real)
-    tl.store(witnesses + place, code.to(tl.int64), is_real & (witness != 0))
+    if witness != 0:
+        tl.store(witnesses + place, code.to(tl.int64), is_real)
 
 
 @kernel
