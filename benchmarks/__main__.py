@@ -42,7 +42,8 @@ def main():
     print(
         f"# Performance\n\nThe output of one run of `python -m benchmarks`, on {hardware(options.device)}, with "
         f"{versions}. Answers are compared before anything is timed. Contenders take turns, and each time is the "
-        "best of its turns, after compilation. A ratio above 1× means that hoerg-torch is faster.\n"
+        "best of its turns, after compilation. Where the cores are shared, times drift between tables; compare within "
+        "a row. A ratio above 1× means that hoerg-torch is faster.\n"
     )
     for name in options.suites or SUITES:
         print(SUITES[name](options.device).markdown(), flush=True)

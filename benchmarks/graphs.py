@@ -28,10 +28,10 @@ class WithScipy:
         triangles = self.thirds @ mass + (1 - self.is_filled @ mass) / self.n
         return beta * triangles + (1 - beta) * (self.walk @ x + x[self.is_isolated].sum(0) / self.n)
 
-    def grid(self, alpha, beta, tol):
-        """Sixteen settings at a time, which is SciPy's best; each leaves when it has converged."""
+    def grid(self, alpha, beta, tol, together):
+        """Each setting leaves its group when it has converged."""
         out = np.empty((len(alpha), self.n))
-        for live in np.array_split(np.arange(len(alpha)), -(-len(alpha) // 16)):
+        for live in np.array_split(np.arange(len(alpha)), -(-len(alpha) // together)):
             x = np.full((self.n, len(live)), 1 / self.n)
             while len(live):
                 image = alpha[live] * self.product(x, beta[live]) + (1 - alpha[live]) / self.n
@@ -46,8 +46,8 @@ def carnegie(device):
     table = Table(
         "Triangle PageRank on Carnegie49",
         "Float64, against a SciPy CSR matrix from edges to their triangles' third nodes, which runs on one thread. The "
-        "grid has α from 0 to 0.9 and β from 0 to 1, solved to 1e-8; SciPy takes 16 settings at a time. It needs "
-        "`HOERG_DATA`.",
+        "grid has α from 0 to 0.9 and β from 0 to 1, solved to 1e-8. SciPy would take minutes, so it is timed on part "
+        "of the grid and scaled by the number of steps. It needs `HOERG_DATA`.",
         ["task", "ms", "against SciPy"],
     )
     if (path := public_data("socfb-Carnegie49.mtx")) is None:
@@ -64,13 +64,19 @@ def carnegie(device):
     results["building"] = race(contenders, rounds=2)
 
     def grid():
-        return ho.pagerank(P.with_beta(beta), alpha, tol=1e-8).x.cpu()
+        return ho.pagerank(P.with_beta(beta), alpha, tol=1e-8)
 
-    # SciPy takes most of a minute here, so its one run is both timed and compared.
-    found, expected, before = grid(), [], timed(grid)
-    theirs = timed(lambda: expected.append(rival.grid(alpha.numpy(), beta.numpy(), 1e-8)))
-    np.testing.assert_allclose(found, expected[0], rtol=0, atol=1e-8)
-    results["21 × 21 grid"] = {"ours": min(before, timed(grid)), "scipy": theirs}
+    solution, ours = grid(), timed(grid)
+    steps = solution.iterations.cpu() + 1
+    for name, together, some in [
+        ("SciPy one setting at a time", 1, slice(None, None, 10)),
+        ("SciPy 16 at a time", 16, slice(200, 296)),
+    ]:
+        expected = []
+        theirs = timed(lambda: expected.append(rival.grid(alpha[some].numpy(), beta[some].numpy(), 1e-8, together)))
+        np.testing.assert_allclose(solution.x[some].cpu(), expected[0], rtol=0, atol=1e-8)
+        ours = min(ours, timed(grid))
+        results[f"21 × 21 grid; {name}"] = {"ours": ours, "scipy": theirs * float(steps.sum() / steps[some].sum())}
     for task, best in results.items():
         table.add(task, ms(best["ours"]), times(best["scipy"] / best["ours"]))
     source = (

@@ -62,6 +62,7 @@ def growth(device):
         "Peak resident memory of a fresh process that runs the default study, with rows, summary and figures.",
         ["tensors", "MB"],
     )
+    ho.run_study("2-10", 111_112, device=device)  # Compiling would add to the first figure.
     for total in (10**6, 10**7):
         source = f"ho.run_study('2-10', {-(-total // 9)}, figures=True, device='{device}')\nprint(round(peak()))"
         table.add(f"{total:,}", in_fresh_process(source).strip())

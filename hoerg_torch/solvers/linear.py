@@ -28,7 +28,8 @@ def items_at_once(operator: Operator, vectors: int = 4, solves_systems: bool = T
     n, entries = operator.n, (len(operator.weights) > 1) * math.prod(operator.own_shape)
     if solves_systems:
         entries += 4 * n * n if operator.has_jacobian else 2 * BASIS * n
-    return max(1, slab_entries(operator.device) // (entries + vectors * n))
+    # One pass over a structure serves many vectors, and each group ends in passes that serve few.
+    return max(1, (8 if operator.structure else 1) * slab_entries(operator.device) // (entries + vectors * n))
 
 
 class Linearised:

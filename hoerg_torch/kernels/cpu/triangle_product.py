@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -42,7 +44,8 @@ def triangle_product(graph: Triangles, dangling: Tensor, beta: Tensor, x: Tensor
     register = machine().vector_bytes // 8
     lanes = 1 if count <= 3 else register if count <= register else 4 * register
     groups = -(-count // lanes)
-    parts = min(MOST_PARTS, -(-thread_count(groups * work) // groups))
+    threads = thread_count(groups * work)
+    parts = 1 if groups >= 4 * threads else min(MOST_PARTS, threads // math.gcd(threads, groups))
     operands = [operand.to(torch.float64).contiguous() for operand in (dangling, beta, x, y)]
     room, out = allocate((groups * parts, 3 * lanes + 8, n), torch.float64), allocate((parts, count, n), torch.float64)
     kernel = load(add_triangles, 1, torch.float64, lanes=lanes, same=y is x)
