@@ -76,7 +76,7 @@ def cluster(device):
         "scheduler and the writer.",
         ["workers", "tensors a second", "against one"],
     )
-    samples = 1 << 18
+    samples = 1 << 19
     with connected(1, None) as first, connected(2, None) as second:
         contenders = {
             1: lambda: study(samples, device, scheduler=first),

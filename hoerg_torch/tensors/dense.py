@@ -10,6 +10,7 @@ from hoerg_torch.tensors.operators import Operator
 from hoerg_torch.tensors.products import dense_product
 
 _MOST_PAIRS_IN_A_MATRIX = 400
+_LEAST_FOR_MATMUL = 16
 
 
 class Dense(Operator):
@@ -27,7 +28,11 @@ class Dense(Operator):
         return dense_product(self.weights, x, y)
 
     def jacobian(self, x: Tensor) -> Tensor:
-        return dense_product(self.weights, x, None) + dense_product(self.weights.transpose(-1, -2), x, None)
+        P = self.weights
+        # A matrix product saves a transposed copy, and in float64 neither autocast nor TF32 can lower it.
+        if P.dtype == torch.float64 and self.n >= _LEAST_FOR_MATMUL and P.shape[:-3] == x.shape[:-1]:
+            return dense_product(P, x, None) + (x[..., None, :] @ P.flatten(-3, -2).mT).view(P.shape[:-1])
+        return dense_product(P, x, None) + dense_product(P.mT, x, None)
 
     def pull_back(self, x: Tensor, w: Tensor) -> Tensor:
         return (self.jacobian(x) * w[..., None]).sum(-2)

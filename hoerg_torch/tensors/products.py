@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from hoerg_torch.kernels import eager, ops
+from hoerg_torch.kernels.batches import allocate
 from hoerg_torch.kernels.devices import most_precise_dtype
 from hoerg_torch.kernels.portable.contraction import contract_whole
 from hoerg_torch.tensors.inputs import common_batch, spread_over, widened
@@ -53,7 +54,16 @@ def _outer(matrix: Tensor, x: Tensor, P: Tensor) -> Tensor:
     """matrix[i, k] · x[j]. Autograd sums it over any axes along which P was broadcast."""
     n = P.shape[-1]
     if P.numel() > n**3:
-        return matrix[..., None, :] * x[..., None, :, None]
+        left, right = matrix[..., None, :], x[..., None, :, None]
+        if (
+            ops.wants_gradient(left, right)
+            or not ops.is_plain(left, right)
+            or torch._C._functorch.is_legacy_batchedtensor(left)
+        ):
+            return left * right
+        return torch.mul(
+            left, right, out=allocate((*matrix.shape[:-2], n, n, n), P.dtype, P.device)
+        )  # Fewer page faults.
     # One tensor for all: sum first. Neither autocast nor TF32 lowers a product in float64.
     precise, vectors = most_precise_dtype(P.device), x.expand(*matrix.shape[:-2], n).reshape(-1, n)
     summed = vectors.to(precise).T @ matrix.reshape(-1, n * n).to(precise)

@@ -139,3 +139,12 @@ def test_finished_items_leave_the_batch_and_polls_are_rare(monkeypatch):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         ho.pagerank(**{"P": FLIP, **options})
+
+
+@pytest.mark.parametrize("n", [3, 17])
+def test_the_dense_jacobian(n):
+    from hoerg_torch.tensors.dense import Dense
+
+    P, x = samples.dirichlet(n, 2), samples.simplex(n, (2,))
+    expected = np.einsum("bijk,bj->bik", P + P.swapaxes(2, 3), x)
+    assert_allclose(Dense.assemble(torch.tensor(P)).jacobian(torch.tensor(x)), expected)

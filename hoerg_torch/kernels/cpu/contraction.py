@@ -27,6 +27,7 @@ from hoerg_torch.kernels.cpu.memory import Lookahead, Pointer, Vectors
 
 _CHAINS = 8  # Independent sums that keep the multiply-add units busy.
 _BYTES_AHEAD = 4096
+_PREFETCHED = 64
 _ROW_BY_ROW = 16  # From this n on, a row of P is long enough to be a unit of work.
 
 
@@ -132,7 +133,10 @@ def row_by_row(
             item = minimum(first + stream * stretch + step, last - 1)
             number, vector = item // repeats, item // repeats // n * repeats + item % repeats
             rows.append(_row(n, P + number * n * n, x, None if collapse else y, out, vector, number % n))
-        (contract_rows if collapse or n <= 2 * spec.lanes else _contract_long_rows)(spec, rows)
+        if collapse or n <= 2 * spec.lanes:
+            contract_rows(spec, rows)
+        else:
+            _contract_long_rows(spec, rows)
 
 
 def _contract_long_rows(spec: Spec, rows: Sequence[Row]) -> None:
@@ -144,6 +148,8 @@ def _contract_long_rows(spec: Spec, rows: Sequence[Row]) -> None:
         for k, count in chunks(n, lanes, unroll_up_to=4):
             for row, total in zip(rows, totals, strict=True):
                 assert row.y is not None
+                if n >= _PREFETCHED:  # The processor's own prefetcher stops at the end of each page.
+                    row.entries.prefetch(j * n + k + _BYTES_AHEAD // 4 // spec.dtype.itemsize)
                 entries, weights = row.entries.load_first(j * n + k, count, lanes), row.y.load_first(k, count, lanes)
                 total.value = multiply_add(entries, weights, total.value)
         for row, total, result in zip(rows, totals, results, strict=True):
