@@ -13,8 +13,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/package
 	$(BIN)/hoerg study --n 2-10 --samples 10000 --seed 0 --out demo-study
 
+# Idle OpenMP threads would spin on the cores of the other test workers.
 test: $(VENV)/tools
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/tools
 	$(BIN)/ruff check .
