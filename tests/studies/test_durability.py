@@ -42,7 +42,11 @@ def part_files(out):
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
 def test_sigkill_ctrl_c_and_a_second_writer(tmp_path, reference):
     moments, kept = random.Random(0), {}
-    script = "import sys, hoerg_torch.cli as c; sys.modules['distributed'] = None; c.main()"
+    script = (
+        "import signal, sys, hoerg_torch.cli as c; sys.modules['distributed'] = None\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # A background job inherits it ignored.
+        "c.main()"
+    )
     for stop, chunk_size in [(signal.SIGKILL, 3), (signal.SIGINT, 2), (signal.SIGKILL, 1)]:
         arguments = f"study --n 2-3 --samples 600 --seed 3 --chunk-size {chunk_size} --out".split()
         with subprocess.Popen([sys.executable, "-c", script, *arguments, tmp_path], stderr=subprocess.PIPE) as process:
