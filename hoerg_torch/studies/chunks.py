@@ -24,7 +24,7 @@ from hoerg_torch.studies.tally import Span, Tally, tally_rows
 Function: TypeAlias = Callable[[Tensor], Any]
 
 MAX_CHUNK_SIZE = 1 << 24
-_USUAL_ROWS, _USUAL_WORK = 1 << 17, 1 << 34
+_USUAL_ROWS, _USUAL_WORK = 1 << 18, 1 << 34
 
 
 class Chunk(NamedTuple):
@@ -51,7 +51,7 @@ def plan(settings: Settings, done: Mapping[Cell, list[Span]], chunk_size: int | 
             yield from (Chunk(cell, first, min(first + size, start)) for first in range(reached, start, size))
             reached = stop
 
-    return heapq.merge(*map(missing, sorted(settings.cells, reverse=True)), key=lambda chunk: chunk.start)
+    return heapq.merge(*map(missing, sorted(settings.cells, reverse=True)), key=lambda chunk: chunk.stop)
 
 
 def _usual_size(settings: Settings, n: int) -> int:

@@ -33,11 +33,17 @@ class Histogram:
         return Histogram(ordered[firsts].astype(np.int64), np.diff(firsts, append=len(keys)).astype(np.int64))
 
     def __add__(self, other: Histogram) -> Histogram:
-        keys, counts = np.concatenate([self.keys, other.keys]), np.concatenate([self.counts, other.counts])
         if not (len(self.keys) and len(other.keys)):
-            return Histogram(keys, counts)
+            return self if len(self.keys) else other
+        low, high = min(self.keys[0], other.keys[0]), max(self.keys[-1], other.keys[-1])
+        if high - low <= 16 * (len(self.keys) + len(other.keys)):  # A table of the whole range is quicker than a sort.
+            table = np.zeros(high - low + 1, np.int64)
+            table[self.keys - low] = self.counts
+            table[other.keys - low] += other.counts
+            return Histogram((filled := np.flatnonzero(table > 0)) + low, table[filled])
+        keys, counts = np.concatenate([self.keys, other.keys]), np.concatenate([self.counts, other.counts])
         order = keys.argsort(kind="stable")
-        firsts = np.flatnonzero(np.diff(keys[order], prepend=keys.min() - 1))
+        firsts = np.flatnonzero(np.diff(keys[order], prepend=low - 1))
         return Histogram(keys[order[firsts]], np.add.reduceat(counts[order], firsts))
 
 

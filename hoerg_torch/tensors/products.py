@@ -47,24 +47,30 @@ class _Product(torch.autograd.Function):
             of_x = (dense_product(P.transpose(-1, -2), y, None) * grad[..., None]).sum(-2)
         if for_y:
             of_y = (dense_product(P, x, None) * grad[..., None]).sum(-2)
-        return _outer(grad if y is None else grad[..., None] * y[..., None, :], x, P) if for_P else None, of_x, of_y
+        return _gradient_in_tensor(grad, P, x, y) if for_P else None, of_x, of_y
 
 
-def _outer(matrix: Tensor, x: Tensor, P: Tensor) -> Tensor:
-    """matrix[i, k] · x[j]. Autograd sums it over any axes along which P was broadcast."""
+def _gradient_in_tensor(grad: Tensor, P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
+    """grad[i] · x[j] · y[k], or grad[i, k] · x[j]. Autograd sums it over any axes along which P was broadcast."""
     n = P.shape[-1]
     if P.numel() > n**3:
-        left, right = matrix[..., None, :], x[..., None, :, None]
-        if (
-            ops.wants_gradient(left, right)
-            or not ops.is_plain(left, right)
-            or torch._C._functorch.is_legacy_batchedtensor(left)
-        ):
-            return left * right
-        return torch.mul(
-            left, right, out=allocate((*matrix.shape[:-2], n, n, n), P.dtype, P.device)
-        )  # Fewer page faults.
+        if y is None:
+            return _times(grad[..., None, :], x[..., None, :, None])
+        return _times(grad[..., None, None], (x[..., None] * y[..., None, :])[..., None, :, :])  # Runs of n², not n.
     # One tensor for all: sum first. Neither autocast nor TF32 lowers a product in float64.
+    matrix = grad if y is None else grad[..., None] * y[..., None, :]
     precise, vectors = most_precise_dtype(P.device), x.expand(*matrix.shape[:-2], n).reshape(-1, n)
     summed = vectors.to(precise).T @ matrix.reshape(-1, n * n).to(precise)
     return summed.view(n, n, n).transpose(0, 1).to(P.dtype).reshape(P.shape)
+
+
+def _times(left: Tensor, right: Tensor) -> Tensor:
+    """A broadcast product, with fewer page faults where nothing differentiates or maps it."""
+    if (
+        ops.wants_gradient(left, right)
+        or not ops.is_plain(left, right)
+        or torch._C._functorch.is_legacy_batchedtensor(left)
+    ):
+        return left * right
+    shape = torch.broadcast_tensors(left, right)[0].shape
+    return torch.mul(left, right, out=allocate(shape, left.dtype, left.device))

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from hoerg_torch.kernels.batches import allocate
 from hoerg_torch.kernels.cpu.compiler import Integer, Spec, load
-from hoerg_torch.kernels.cpu.emit import INT32, INT64, Index, Value, Variable, integer, loop, minimum, when
+from hoerg_torch.kernels.cpu.emit import INT32, INT64, Index, Value, Variable, integer, intrinsic, loop, minimum, when
 from hoerg_torch.kernels.cpu.launch import launch, thread_count
-from hoerg_torch.kernels.cpu.memory import Pointer
+from hoerg_torch.kernels.cpu.memory import Pointer, scratch
 from hoerg_torch.kernels.triangles import BLOCK, Adjacency, refuse_too_many
 
 MOST_PARTS = 16
@@ -88,8 +88,23 @@ def close_wedges(
                     records.value += mask.equals(0).to(INT64)
             with when(writing.equals(0)):
                 first[block + 1] = records.value
+            with when(writing > 0):
+                _write_by_bit_count(touched, records.value, open_masks, thirds + first[block], masks + first[block])
             for place in loop(0, records.value):
-                third = touched[place]
-                with when(writing > 0):
-                    thirds[first[block] + place], masks[first[block] + place] = third, open_masks[third.to(INT64)]
-                open_masks[third.to(INT64)] = integer(0)
+                open_masks[touched[place].to(INT64)] = integer(0)
+
+
+def _write_by_bit_count(touched: Pointer, count: Value, open_masks: Pointer, thirds: Pointer, masks: Pointer) -> None:
+    """A counting sort. In this order the processor predicts where the product's loop over a mask's bits ends."""
+    next_place = scratch(INT64, BLOCK + 2)
+    for bits in loop(0, BLOCK + 2):
+        next_place[bits] = integer(0)
+    for place in loop(0, count):
+        next_place[intrinsic("ctpop", open_masks[touched[place].to(INT64)]) + 1] += 1
+    for bits in loop(1, BLOCK + 1):
+        next_place[bits] += next_place[bits - 1]
+    for place in loop(0, count):
+        third = touched[place]
+        mask = open_masks[third.to(INT64)]
+        record = next_place[bits := intrinsic("ctpop", mask)]
+        thirds[record], masks[record], next_place[bits] = third, mask, record + 1
