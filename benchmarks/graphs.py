@@ -58,7 +58,8 @@ def carnegie(device):
     settings = torch.cartesian_prod(torch.linspace(0, 0.9, 21), torch.linspace(0, 1, 21)).double()
     (alpha, beta), on_device = settings.T.contiguous(), x.to(device)
     contenders = {"ours": lambda: ho.contract(P, on_device).cpu(), "scipy": lambda: rival.product(x.numpy(), 0.6)}
-    results = {"contraction": race(contenders, compare=["scipy"], atol=1e-15, rounds=5)}
+    # Each side's idle threads spin on a core for up to 0.15 s after its turn, so a turn must outlast that.
+    results = {"contraction": race(contenders, compare=["scipy"], atol=1e-15, rounds=5, turn=0.4)}
     edges = graph.edges.numpy()
     contenders = {"ours": lambda: ho.triangle_tensor(graph, device=device), "scipy": lambda: WithScipy(edges, graph.n)}
     results["building"] = race(contenders, rounds=2)

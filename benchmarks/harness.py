@@ -54,10 +54,10 @@ def timed(run):
     return time.perf_counter() - start
 
 
-def race(contenders, *, compare=(), atol=1e-5, rounds=3, skip_slow=False):
+def race(contenders, *, compare=(), atol=1e-5, rounds=3, turn=0.08, skip_slow=False):
     """The best time of each. Those named in `compare` must first agree with the first contender.
 
-    Contenders take turns, so that a busy spell slows them alike. A quick one runs several times in a turn.
+    Contenders take turns, so that a busy spell slows them alike. A quick one repeats for `turn` seconds.
     With `skip_slow`, one that takes over two seconds has one turn.
     """
     answers = {name: run() for name, run in contenders.items()}
@@ -72,7 +72,7 @@ def race(contenders, *, compare=(), atol=1e-5, rounds=3, skip_slow=False):
     for _ in range(rounds):
         for name, run in contenders.items():
             spent = 0.0
-            while spent < 0.08 and not (skip_slow and 2 < best[name] < math.inf):
+            while spent < turn and not (skip_slow and 2 < best[name] < math.inf):
                 seconds = timed(run)
                 spent, best[name] = spent + seconds, min(best[name], seconds)
     return best

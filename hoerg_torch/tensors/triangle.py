@@ -120,8 +120,14 @@ class TriangleTensor(Structured):
 
     def _fused(self, x: Tensor, y: Tensor, beta: Tensor, batch: tuple[int, ...]) -> Tensor | None:
         betas, xs, ys = (spread_over(v, batch, 1).reshape(-1, v.shape[-1]) for v in (beta, x, y))
-        found = eager.triangle_product(self._graph, self.dangling, betas[:, 0], xs, xs if y is x else ys)
-        return None if found is None else found.view(*batch, self.n)
+        # The product is linear in β, so β = 0 and β = 1 serve a whole batch that shares its vectors.
+        is_shared = len(xs) > 2 and xs.stride(0) == ys.stride(0) == 0
+        used = torch.arange(2, dtype=betas.dtype, device=betas.device) if is_shared else betas[:, 0]
+        xs, ys = xs[: len(used)], ys[: len(used)]
+        found = eager.triangle_product(self._graph, self.dangling, used, xs, xs if y is x else ys)
+        if found is None:
+            return None
+        return (found[0].lerp(found[1], betas) if is_shared else found).view(*batch, self.n)
 
     def _through_triangles(self, x: Tensor, y: Tensor) -> Tensor:
         """Txy."""

@@ -9,6 +9,7 @@ import torch
 from scipy import stats
 
 import hoerg_torch as ho
+from hoerg_torch.studies.statistics import Histogram
 from tests import oracle
 from tests.samples import numbers
 
@@ -54,6 +55,13 @@ def test_the_summary_follows_from_the_rows(study):
     }
     for found in cell["certified"].values():
         assert found["interval"] == pytest.approx(stats.binomtest(found["count"], 900).proportion_ci(method="wilson"))
+
+
+@pytest.mark.parametrize("reach", [1, 40, 2**23])
+def test_histograms_merge_exactly_however_far_apart_their_keys(reach):
+    keys = np.random.default_rng(0).integers(-reach, reach, 60)[[*range(60), *range(20)]]
+    merged = sum(map(Histogram.of, np.split(keys, [1, 30])), Histogram()) + Histogram()
+    np.testing.assert_array_equal((merged.keys, merged.counts), np.unique(keys, return_counts=True))
 
 
 def test_violations_are_counted(study):

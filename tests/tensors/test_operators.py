@@ -51,7 +51,7 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 class TestAgainstDense:
-    @pytest.mark.parametrize("batch", [(), (2, 3), (37,), (0,)])
+    @pytest.mark.parametrize("batch", [(), (2, 3), (37,), (61,), (0,)])
     def test_products(self, graph_device, name, batch):
         operator, P = CASES[name](graph_device)
         x, y = np.random.default_rng(0).normal(size=(2, *batch, len(P)))
@@ -157,6 +157,18 @@ def test_the_distance_to_ordinary_pagerank(graph, dangling):
     assert_allclose(bound, alpha * [0, 0.3, 1] / (1 - alpha) * np.abs(T - A).sum(0).max())
     assert ((x - x[:, :1]).abs().sum(-1) <= bound + 1e-11).all()
     assert ho.certify(P, 0.6).unique.tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shapes", [((), ()), ((2, 1, 1), ()), ((), (2, 3))])
+def test_a_grid_of_beta_shares_its_vectors(graph_device, dtype, shapes):
+    graph, beta = with_isolated_nodes(nx.gnp_random_graph(12, 0.6, 0)), np.array([[0, 0.2, 0.4], [0.5, 0.9, 1]])
+    dense = triangle_case(graph, "cpu", None, beta[..., None, None, None])[1]
+    P = ho.triangle_tensor(graph, beta, dtype=dtype, device=graph_device)
+    x, y = (np.random.default_rng(seed).random((*shape, 14)) for seed, shape in enumerate(shapes))
+    tolerance = 50 * torch.finfo(dtype).eps
+    assert_allclose(numbers(ho.contract(P, x, y)), np.einsum("...ijk,...j,...k", dense, x, y), rtol=tolerance)
+    assert_allclose(numbers(ho.contract(P, x)), np.einsum("...ijk,...j,...k", dense, x, x), rtol=tolerance)
 
 
 def test_narrow_vectors_and_a_hub(monkeypatch):

@@ -41,8 +41,7 @@ _FETCHED_AHEAD = 4
 def triangle_product(graph: Triangles, dangling: Tensor, beta: Tensor, x: Tensor, y: Tensor) -> Tensor:
     """x and y have shape (m, n), and β (m,)."""
     (count, n), work = x.shape, 16 * (len(graph.thirds) + len(graph.hubs))
-    register = machine().vector_bytes // 8
-    lanes = 1 if count <= 3 else register if count <= register else 4 * register
+    lanes = _lanes_for(count)
     groups = -(-count // lanes)
     threads = thread_count(groups * work)
     parts = 1 if groups >= 4 * threads else min(MOST_PARTS, threads // math.gcd(threads, groups))
@@ -51,6 +50,13 @@ def triangle_product(graph: Triangles, dangling: Tensor, beta: Tensor, x: Tensor
     kernel = load(add_triangles, 1, torch.float64, lanes=lanes, same=y is x)
     launch(kernel, groups * parts, work // parts, *graph, *operands, room, out, n, len(graph.hubs), count, parts)
     return (out[0] if parts == 1 else out.sum(0)).to(x.dtype)
+
+
+def _lanes_for(count: int) -> int:
+    """Walking the graph costs a pass about as much as one and a half registers of vectors do."""
+    register = machine().vector_bytes // 8
+    widths = (register, 2 * register, 4 * register)
+    return 1 if count <= 2 else min(widths, key=lambda lanes: -(-count // lanes) * (2 * lanes + 3 * register))
 
 
 def add_triangles(
