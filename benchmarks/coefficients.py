@@ -14,7 +14,9 @@ def taus(device):
     table = Table(
         "The three τ",
         "Float32 batches of 42 MB, with our input check on. The limit is the longer of one read of the batch "
-        "(`torch.sum`) and n³(n − 1)/2 terms a tensor at the peak min-and-add rate, both timed in the same turns.",
+        "(`torch.sum`) and n³(n − 1)/2 terms a tensor at the peak min-and-add rate, both timed in the same turns. "
+        "`torch.compile` is the faster of its default and its one-thread code: at n = 10 the default starts its "
+        "threads inside the innermost loop, and takes seconds.",
         ["n", "coefficient", "ms", "against `cdist`", "against `torch.compile`", "share of the limit"],
     )
     peak, peak_terms = peak_workload()
@@ -22,15 +24,19 @@ def taus(device):
         P = batch(n, device)
         for name in ("tau_left", "tau_right", "tau"):
             torch.compiler.reset()
-            compiled = torch.compile(functools.partial(baselines.tau_by_broadcast, name=name), dynamic=False)
+            formula = functools.partial(baselines.tau_by_broadcast, name=name)
+            compiled = torch.compile(formula, dynamic=False)
+            serial = torch.compile(formula, dynamic=False, options={"cpp.threads": 1})
             contenders = {
                 "ours": lambda: getattr(ho, name)(P),
                 "cdist": lambda: baselines.tau_by_cdist(P, name),
                 "compile": lambda: compiled(P),
+                "serial": lambda: serial(P),
                 "read": P.sum,
                 "peak": peak,
             }
-            best = race(contenders, compare=["cdist", "compile"], rounds=2, skip_slow=True)
+            best = race(contenders, compare=["cdist", "compile", "serial"], rounds=2, skip_slow=True)
+            best["compile"] = min(best["compile"], best["serial"])
             limit = max(best["read"], len(P) * n**3 * (n - 1) / 2 * best["peak"] / peak_terms)
             share = f"{limit / best['ours']:.0%}" if P.is_cpu else "not measured"
             table.add(n, name, ms(best["ours"]), *(times(best[k] / best["ours"]) for k in ("cdist", "compile")), share)
