@@ -72,5 +72,5 @@ def _times(left: Tensor, right: Tensor) -> Tensor:
         or torch._C._functorch.is_legacy_batchedtensor(left)
     ):
         return left * right
-    shape = torch.broadcast_tensors(left, right)[0].shape
+    shape = common_batch(left=left.shape, right=right.shape)
     return torch.mul(left, right, out=allocate(shape, left.dtype, left.device))
