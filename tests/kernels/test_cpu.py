@@ -1,5 +1,7 @@
 """What the CPU kernels promise beyond the right value: the same bits whatever the layout of the work."""
 
+import itertools
+
 import pytest
 import torch
 
@@ -94,3 +96,18 @@ def test_products_solutions_and_gradients_match_the_portable_path_bit_for_bit(n,
     expected = under("portable", run)
     for _ in range(2):  # The second time takes the prepared way.
         torch.testing.assert_close(under("numba", run), expected, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(16, F32), (19, F64)])
+def test_the_iteration_checks_every_row_and_column_as_it_folds(n, dtype):
+    sound = torch.tensor(samples.dirichlet(n, 1), dtype=dtype)
+    with ho.backend("numba"):
+        assert ho.stationary(sound).converged.all()
+        for i, j, k in itertools.product((0, 7, 8, n - 1), (0, n - 1), (0, n - 2, n - 1)):
+            heavy, negative = sound.clone(), sound.clone()
+            heavy[0, i, j, k] += 0.01
+            negative[0, i - 1, j, k] += negative[0, i, j, k] + 1e-3
+            negative[0, i, j, k] = -1e-3
+            for P, cause in ((heavy, "sum"), (negative, "negative")):
+                with pytest.raises(ValueError, match=cause):
+                    ho.stationary(P)

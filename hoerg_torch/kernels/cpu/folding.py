@@ -8,7 +8,18 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hoerg_torch.kernels import orders
-from hoerg_torch.kernels.compiler.emit import INT32, INT64, Index, Value, Variable, chunks, integer, loop, where
+from hoerg_torch.kernels.compiler.emit import (
+    INT32,
+    INT64,
+    Index,
+    Value,
+    Variable,
+    chunks,
+    constant,
+    integer,
+    loop,
+    where,
+)
 from hoerg_torch.kernels.compiler.memory import Pointer, Vectors, load_transposed, scratch, table
 from hoerg_torch.kernels.compiler.tracing import Spec
 from hoerg_torch.kernels.cpu.check import Check
@@ -54,6 +65,24 @@ class Folded(abc.ABC):
         for column in loop(0, columns):
             check.see_sum(sums[column])
         return check.defect()
+
+    def add_one_tensor(self, tensor: Pointer, tick: Callable[[], None]) -> Value:
+        """Take in a tensor with its rows across the lanes, and give its defect. One pass does both."""
+        spec, columns, check = self._spec, self._spec.columns, Check(self._spec, CHUNK)
+        sums = scratch(spec.real, columns + CHUNK)
+        for start, _ in chunks(columns, CHUNK):
+            sums[start] = constant(0, spec.real, CHUNK)
+        for top, height in chunks(spec.n, spec.lanes):
+            rows = [tensor + (top + min(lane, height - 1)) * columns for lane in range(spec.lanes)]
+            for start, count in chunks(columns, CHUNK):
+                tick()
+                check.see_entries(stored := [row.load_first(start, count, CHUNK) for row in rows[:height]])
+                sums[start] = sum(stored, sums.load(start, CHUNK))
+                for offset, entries in enumerate(load_transposed(rows, start, count)):
+                    self.add(start + offset, top // spec.lanes, entries)
+        for start, count in chunks(columns, CHUNK):
+            check.see_sum(sums.load_first(start, count, CHUNK, fill=1))
+        return check.joint_defect()
 
     @abc.abstractmethod
     def product(self, x: Callable[[Index], Value], turn: Value, tick: Callable[[], None]) -> list[Value]:

@@ -19,7 +19,6 @@ from hoerg_torch.kernels.compiler.emit import (
     Variable,
     across_lanes,
     any_lane,
-    chunks,
     constant,
     first_lanes,
     integer,
@@ -32,15 +31,15 @@ from hoerg_torch.kernels.compiler.emit import (
 )
 from hoerg_torch.kernels.compiler.kernel import load
 from hoerg_torch.kernels.compiler.launch import Launch
-from hoerg_torch.kernels.compiler.memory import Lookahead, Pointer, Vectors, load_transposed, scratch
+from hoerg_torch.kernels.compiler.memory import Lookahead, Pointer, Vectors, scratch
 from hoerg_torch.kernels.compiler.target import machine
 from hoerg_torch.kernels.compiler.tracing import Double, Integer, Spec
-from hoerg_torch.kernels.cpu.check import tensor_defect
 from hoerg_torch.kernels.cpu.folding import CHUNK, folded, is_across_tensors
 from hoerg_torch.kernels.interface import STALL_FACTOR, STALL_STEPS, Iterated, Iteration, Progress
 from hoerg_torch.kernels.orders import order_of
 
 _REFUSED, _UNSETTLED = 1, 2
+_MOST_BYTES_AHEAD = 1 << 17  # More of the next tensor would push this one out of the second-level cache.
 
 
 def iterate(task: Iteration, count: int, tolerance: float) -> Iterated:
@@ -199,20 +198,14 @@ class _AlongOneTensor:
         self._folded, self._repeated = folded(spec, len(self._pieces)), scratch(spec.real, 2 * n + spec.lanes)
 
     def load(self, item_in: Callable[[Index], _Item]) -> Value:
-        spec, n, width = self._spec, self._spec.n, len(self._pieces)
+        spec, width = self._spec, len(self._pieces)
         self._item = item = item_in(0)
-        self.used, defect = item.used[0], tensor_defect(spec, item.P)
+        self.used = item.used[0]
         for at, count in self._pieces:
             self._x[at] = item.x0.load_first(at, count, spec.lanes)
         ticks = width * -(-spec.columns // CHUNK) + self._busy * self._folded.ticks()
-        self._ahead = Lookahead(item.P + spec.size, spec.size, ticks)
-        for piece in loop(0, width):
-            rows = [item.P + minimum(piece * spec.lanes + lane, n - 1) * spec.columns for lane in range(spec.lanes)]
-            for start, count in chunks(spec.columns, CHUNK):
-                self._ahead.tick()
-                for offset, entries in enumerate(load_transposed(rows, start, count)):
-                    self._folded.add(start + offset, piece, entries)
-        return defect
+        self._ahead = Lookahead(item.P + spec.size, min(spec.size, _MOST_BYTES_AHEAD // spec.dtype.itemsize), ticks)
+        return self._folded.add_one_tensor(item.P, self._ahead.tick)
 
     def evaluate(self, turn: Value) -> Value:
         spec, item = self._spec, self._item
