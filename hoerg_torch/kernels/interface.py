@@ -13,6 +13,7 @@ from hoerg_torch.kernels.stream import Draw, Walks
 from hoerg_torch.kernels.triangles import Adjacency, Triangles
 
 LARGEST_ITERATED = 64
+LARGEST_ITERATED_ON_CPU = 128  # A larger tensor is better shared among threads.
 LEAST_ALTERNATING = 9  # From this n, the CPU's odd steps add their terms in reverse order.
 LARGEST_TWINNED = 64  # Up to this n, a contraction has the same bits on both CPU back ends, unless it is shared.
 # An impatient iteration gives an item up when this many steps fail to shrink its residual by this factor.

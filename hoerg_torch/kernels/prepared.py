@@ -18,7 +18,7 @@ from hoerg_torch.kernels import column_sums
 from hoerg_torch.kernels.batches import allocator
 from hoerg_torch.kernels.dispatch import wants_cpu_kernels
 from hoerg_torch.kernels.interface import (
-    LARGEST_ITERATED,
+    LARGEST_ITERATED_ON_CPU,
     LARGEST_TWINNED,
     Iterated,
     Measured,
@@ -116,7 +116,7 @@ def power_method(
 
     alpha, v, x = vectors
     key = "power", P.shape, P.dtype, alpha.shape, v.shape, x.shape
-    if (found := _prepared.get(key) or _prepare(key, P, LARGEST_ITERATED, build)) is None:
+    if (found := _prepared.get(key) or _prepare(key, P, LARGEST_ITERATED_ON_CPU, build)) is None:
         return None
     run, varying, shift, used, tolerance = found
     inputs = P, alpha.resolve_neg().contiguous(), v.contiguous(), shift, x.contiguous(), used

@@ -7,7 +7,7 @@ import torch
 
 import hoerg_torch as ho
 from hoerg_torch.kernels.compiler.target import Machine, target
-from tests import samples
+from tests import oracle, samples
 from tests.kernels.test_conformance import CASES, F32, F64, case, names_for
 
 
@@ -96,6 +96,14 @@ def test_products_solutions_and_gradients_match_the_portable_path_bit_for_bit(n,
     expected = under("portable", run)
     for _ in range(2):  # The second time takes the prepared way.
         torch.testing.assert_close(under("numba", run), expected, rtol=0, atol=0)
+
+
+def test_a_large_tensor_is_iterated_alike_on_both_back_ends():
+    P = samples.dirichlet(70, 2)
+    fused, plain = (under(name, lambda: vars(ho.stationary(torch.tensor(P)))) for name in ("numba", "portable"))
+    torch.testing.assert_close(fused, plain, rtol=0, atol=0)
+    x = fused["x"].numpy()
+    assert abs(oracle.contract(P, x, x) - x).sum(-1).max() < 2e-12
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(16, F32), (19, F64)])

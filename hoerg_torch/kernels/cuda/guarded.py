@@ -22,7 +22,7 @@ from hoerg_torch.kernels.cuda import (
 from hoerg_torch.kernels.cuda import triangle_product as triangles
 from hoerg_torch.kernels.cuda.launch import Special
 from hoerg_torch.kernels.devices import is_capturing
-from hoerg_torch.kernels.interface import Iterated, Iteration, Measured, Pattern
+from hoerg_torch.kernels.interface import LARGEST_ITERATED, Iterated, Iteration, Measured, Pattern
 from hoerg_torch.kernels.orders import order_of
 from hoerg_torch.kernels.stream import Draw, Walks
 from hoerg_torch.kernels.triangles import Triangles
@@ -96,6 +96,8 @@ def sample(out: Tensor, draw: Draw) -> None:
 
 
 def iterate(task: Iteration, count: int, tolerance: float) -> Iterated | None:
+    if task.P.shape[-1] > LARGEST_ITERATED:
+        return None
     trial, flag = (
         trials.of_iteration(task.P.shape[-1], task.P.itemsize, order_of(task.P.shape)),
         _flag(task.P, tolerance),
