@@ -57,7 +57,7 @@ def refuse_in_capture(device: torch.device, what: str, way_out: str) -> None:
 
 def steps_between_polls(device: torch.device, work: int) -> int:
     """How many steps of this much work a loop takes before it asks, and so waits for, the device."""
-    return 8 if device.type != "cpu" else 4 if work < 1 << 22 else 1
+    return 8 if device.type != "cpu" else 4 if work < 1 << 18 else 1
 
 
 def most_precise_dtype(device: torch.device) -> torch.dtype:

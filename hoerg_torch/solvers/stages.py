@@ -60,7 +60,8 @@ class Run:
             if self.handed_on is None:
                 self.handed_on = pending
             for items in pending.split(self._group_size(stage)):
-                after = self._advance(stage, items, progress.x[items], progress.iterations[items])
+                problem = self.problem.select(items)
+                after = self._advance(stage, problem, items, progress.x[items], progress.iterations[items])
                 update(progress, items, after, after.residual < progress.residual[items])
         return progress
 
@@ -68,8 +69,10 @@ class Run:
         used = torch.zeros(self.count, dtype=torch.int64, device=x0.device)
         progress = Progress(x0.new_empty(self.count, x0.shape[1]), x0.new_empty(self.count), used)
         self.given = {name: values.expand(self.count, -1).clone() for name, values in self.given.items()}
-        for items in torch.arange(self.count, device=x0.device).split(self._group_size(stage)):
-            found = self._advance(stage, items, pick(x0, items).expand(len(items), -1), used[items])
+        size, needs_no_copy = self._group_size(stage), self.problem.operator.weights.is_contiguous()
+        for number, items in enumerate(torch.arange(self.count, device=x0.device).split(size)):
+            problem = self.problem.select(slice(number * size, (number + 1) * size) if needs_no_copy else items)
+            found = self._advance(stage, problem, items, pick(x0, items).expand(len(items), -1), used[items])
             for values, part in zip(progress, found, strict=True):
                 values[items] = part
         return progress
@@ -77,8 +80,7 @@ class Run:
     def _group_size(self, stage: Stage) -> int:
         return items_at_once(self.problem.operator, stage.method.vectors_held, stage.method.solves_systems)
 
-    def _advance(self, stage: Stage, items: Tensor, x: Tensor, used: Tensor) -> Progress:
-        problem = self.problem.select(items)
+    def _advance(self, stage: Stage, problem: Problem, items: Tensor, x: Tensor, used: Tensor) -> Progress:
         found = None if self.given else self._fused(stage, problem, len(items), x, used, None)
         if found is None:
             found = self._looped(stage, problem, items, x, used)
