@@ -7,6 +7,7 @@ import torch
 
 import hoerg_torch as ho
 from hoerg_torch.kernels.compiler.target import Machine, target
+from hoerg_torch.kernels.cpu import coefficients
 from tests import oracle, samples
 from tests.kernels.test_conformance import CASES, F32, F64, case, names_for
 
@@ -119,3 +120,15 @@ def test_the_iteration_checks_every_row_and_column_as_it_folds(n, dtype):
             for P, cause in ((heavy, "sum"), (negative, "negative")):
                 with pytest.raises(ValueError, match=cause):
                     ho.stationary(P)
+
+
+def test_threads_that_share_a_check_leave_no_column_out(monkeypatch):
+    monkeypatch.setattr(coefficients, "thread_count", lambda work: 5)
+    P = torch.full((2, 103, 103, 103), 1 / 103, dtype=F64)
+    with ho.backend("numba"):
+        ho.check_stochastic(P)
+        for column in [*range(0, 103**2, 499), 103**2 - 1]:
+            P.flatten(2)[1, 50, column] += 0.01
+            with pytest.raises(ValueError, match="batch item 1"):
+                ho.check_stochastic(P)
+            P.flatten(2)[1, 50, column] = 1 / 103

@@ -16,16 +16,19 @@ from hoerg_torch.kernels.compiler.emit import (
     chunks,
     constant,
     first_lanes,
+    integer,
     loop,
     maximum,
     minimum,
     tree,
+    when,
     where,
 )
 from hoerg_torch.kernels.compiler.memory import Pointer, Vectors
 from hoerg_torch.kernels.compiler.tracing import Double, Integer, Spec
 
 _AT_ONCE = 8
+LEAST_SHARED_CHECK = 1 << 20  # Threads share the check of a tensor with this many entries.
 
 
 class Check:
@@ -52,20 +55,24 @@ class Check:
         return where(any_lane(~defect.equals(defect)), math.nan, across_lanes(maximum, defect))
 
 
-def tensor_defect(spec: Spec, tensor: Pointer) -> Value:
-    """Check one tensor, with its columns across the lanes of a few vectors at a time."""
+def tensor_defect(spec: Spec, tensor: Pointer, wanted: Callable[[Index], Value | bool] = lambda start: True) -> Value:
+    """Check one tensor, with its columns across the lanes of a few vectors at a time.
+
+    `wanted` picks those blocks by their first column, for threads that share the tensor.
+    """
     n, lanes = spec.n, spec.vector_for(spec.columns)
     check = Check(spec, lanes)
     for start, width in chunks(spec.columns, _AT_ONCE * lanes):
-        places = [(at, min(lanes, width - at)) for at in range(0, width, lanes)]
-        totals = [Variable(where(first_lanes(count, lanes), constant(0, spec.real), 1)) for _, count in places]
-        for i in loop(0, n, unroll_up_to=4):
-            entries = [tensor.load_first(i * spec.columns + start + at, count, lanes) for at, count in places]
-            check.see_entries(entries)
-            for total, entry in zip(totals, entries, strict=True):
-                total.value += entry
-        for total in totals:
-            check.see_sum(total.value)
+        with when(wanted(start)):
+            places = [(at, min(lanes, width - at)) for at in range(0, width, lanes)]
+            totals = [Variable(where(first_lanes(count, lanes), constant(0, spec.real), 1)) for _, count in places]
+            for i in loop(0, n, unroll_up_to=4):
+                entries = [tensor.load_first(i * spec.columns + start + at, count, lanes) for at, count in places]
+                check.see_entries(entries)
+                for total, entry in zip(totals, entries, strict=True):
+                    total.value += entry
+            for total in totals:
+                check.see_sum(total.value)
     return check.joint_defect()
 
 
@@ -125,5 +132,10 @@ def check_only(
 ) -> Value:
     results = Results(spec, ("defect",), values, witnesses, stride, tolerance)
     for item in loop(first, last):
-        results.write(item, tensor_defect(spec, P + item * spec.size), {})
+        if spec.size < LEAST_SHARED_CHECK:
+            defect = tensor_defect(spec, P + item * spec.size)
+        else:
+            tensor, part = P + item // parts * spec.size, integer(item % parts)
+            defect = tensor_defect(spec, tensor, lambda start: part.equals(parts * start // spec.columns))
+        results.write(item, defect, {})
     return results.refused.value

@@ -16,7 +16,7 @@ from hoerg_torch.kernels.compiler.launch import Launch, thread_count
 from hoerg_torch.kernels.compiler.target import machine
 from hoerg_torch.kernels.cpu.across_tensors import across_tensors
 from hoerg_torch.kernels.cpu.birkhoff import birkhoff_across_slices
-from hoerg_torch.kernels.cpu.check import check_only
+from hoerg_torch.kernels.cpu.check import LEAST_SHARED_CHECK, check_only
 from hoerg_torch.kernels.cpu.delta import delta_across_columns
 from hoerg_torch.kernels.cpu.spread import mean_slices, spread_across_slices
 from hoerg_torch.kernels.cpu.theta import theta_across_columns
@@ -86,6 +86,8 @@ class _Pass:
         self._kind, self.parts, loader = kind, 1, functools.partial(load, n=n, dtype=dtype, order=order_of((depth, n)))
         if kind == "defect":
             kernel = loader(check_only)
+            if n * n * depth >= LEAST_SHARED_CHECK:
+                self.parts = -(-thread_count(count * work) // count)
         elif kind in THETAS:
             kernel = loader(theta_across_columns, name=kind)
         elif kind == "small":
