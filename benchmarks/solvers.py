@@ -10,6 +10,9 @@ from benchmarks.harness import Table, ms, public_data, race, times
 from hoerg_torch.solvers.plans import METHODS
 from tests import samples
 
+COUNTS = {4: 100_000, 7: 40_000, 10: 20_000, 13: 10_000, 16: 6000, 19: 4000, 25: 2000, 32: 1000, 48: 300, 64: 120}
+COUNTS |= {100: 32, 200: 4}
+
 
 def bmm_loop(P, tol, most_steps=10_000):
     count, n = P.shape[:2]
@@ -26,21 +29,11 @@ def stationary(device):
     table = Table(
         "Stationary distributions",
         "`stationary` with its defaults and the check on, in float64 to a residual of 1e-10, on flat Dirichlet "
-        "tensors, against a renormalised `bmm` loop that stops when every item has converged.",
+        "tensors, against a renormalised `bmm` loop that stops when every item has converged. Beyond n = 128 the "
+        "steps are not fused, so each reads P, as the check does.",
         ["n", "tensors", "ms", "against the `bmm` loop", "reads of P"],
     )
-    for n, count in [
-        (4, 100_000),
-        (7, 40_000),
-        (10, 20_000),
-        (13, 10_000),
-        (16, 6000),
-        (19, 4000),
-        (25, 2000),
-        (32, 1000),
-        (48, 300),
-        (64, 120),
-    ]:
+    for n, count in COUNTS.items():
         P = ho.random_stochastic(n, (count,), seed=n, dtype=torch.float64, device=device)
         contenders = {"ours": lambda: ho.stationary(P, tol=1e-10).x, "loop": lambda: bmm_loop(P, 1e-10), "read": P.sum}
         best = race(contenders, compare=["loop"], atol=1e-8, rounds=2)

@@ -111,12 +111,10 @@ def cluster(device):
     by_tasks = max(workers for workers in range(1, 10**5) if workers * each <= task_seconds(workers))
     table.method += (
         f" A task costs the scheduler and the writer {each * 1e3:.0f} ms together, however many chunks it has. As "
-        f"tasks "
-        f"grow with the cluster, that would fill a core at about {round(by_tasks, -2):,} workers, by calculation. Rows "
-        f"cost {copying / size * 1e3:.1f} ms a megabyte, and a worker makes {written:.1f} MB a second, so with "
-        f"rows the "
-        f"limit is their passage through the writer, at about {round(size / copying / written, -1):,.0f} workers. A "
-        "real disk, network or scheduler may give out sooner."
+        f"tasks grow with the cluster, that would fill a core at about {round(by_tasks, -2):,} workers, by "
+        f"calculation. Rows cost {copying / size * 1e3:.1f} ms a megabyte, and a worker makes {written:.1f} MB a "
+        "second, so with rows the limit is their passage through the writer, at about "
+        f"{round(size / copying / written, -1):,.0f} workers. A real disk, network or scheduler may give out sooner."
     )
     return table
 
