@@ -70,7 +70,7 @@ def test_lazy_steps_and_the_check(device, order, n, dtype):
             call(P.to(device))
 
 
-@pytest.mark.parametrize(("order", "n"), [(1, 2), (1, 17), (3, 4), (3, 15), (6, 3)])
+@pytest.mark.parametrize(("order", "n"), [(1, 2), (1, 17), (3, 4), (3, 11), (3, 15), (6, 3)])
 def test_the_cpu_back_ends_have_the_same_bits(order, n):
     def results():
         P = ho.random_stochastic(n, (19 if n < 10 else 2,), order=order, seed=1)

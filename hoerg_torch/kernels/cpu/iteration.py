@@ -36,9 +36,10 @@ from hoerg_torch.kernels.compiler.target import machine
 from hoerg_torch.kernels.compiler.tracing import Double, Integer, Spec
 from hoerg_torch.kernels.cpu.folding import CHUNK, folded, is_across_tensors
 from hoerg_torch.kernels.interface import STALL_FACTOR, STALL_STEPS, Iterated, Iteration, Progress
-from hoerg_torch.kernels.orders import order_of
+from hoerg_torch.kernels.orders import multiset_count, order_of
 
 _REFUSED, _UNSETTLED = 1, 2
+_VECTORS_IN_FIRST_CACHE = 700
 _MOST_BYTES_AHEAD = 1 << 17  # More of the next tensor would push this one out of the second-level cache.
 
 
@@ -48,11 +49,19 @@ def iterate(task: Iteration, count: int, tolerance: float) -> Iterated:
     )
 
 
+def _is_better_across_tensors(n: int, order: int, lanes: int) -> bool:
+    """Above order two, one tensor wins if it mostly fills its vectors and several would not stay in the first cache."""
+    is_well_filled = n >= 0.6 * (n + -n % lanes)
+    is_better_alone = order > 2 and is_well_filled and n * multiset_count(n, order) > _VECTORS_IN_FIRST_CACHE
+    return is_across_tensors(n, order) and not is_better_alone
+
+
 class Iterating:
     """All that depends only on the shapes."""
 
     def __init__(self, n: int, dtype: torch.dtype, batch: tuple[int, ...], order: int = 2) -> None:
-        grain = machine().lanes(dtype) if is_across_tensors(n, order) else 1
+        lanes = machine().lanes(dtype)
+        grain = lanes if _is_better_across_tensors(n, order, lanes) else 1
         self._launch = Launch(load(lazy_iteration, n, dtype, order), math.prod(batch), 16 * n ** (order + 1), grain)
         self._x, self._residual = allocator((*batch, n), dtype), allocator(batch, dtype)
         self._iterations = allocator(batch, torch.int64)
@@ -91,7 +100,7 @@ def lazy_iteration(
         sizes = enumerate(zip(inputs, (spec.size, 1, n, 1, n, 1), strict=True))
         return _Item(*(start + (varying >> bit & 1) * number * size for bit, (start, size) in sizes))
 
-    layout = _AcrossTensors(spec) if is_across_tensors(n, spec.order) else _AlongOneTensor(spec)
+    layout = _AcrossTensors(spec) if _is_better_across_tensors(n, spec.order, spec.lanes) else _AlongOneTensor(spec)
     raised = Variable(integer(0))
     for start in loop(first, last, layout.items):
         defect = layout.load(lambda lane: item_at(minimum(start + lane, last - 1)))
