@@ -27,7 +27,7 @@ from hoerg_torch.kernels.interface import (
     is_shared_product,
 )
 from hoerg_torch.kernels.orders import can_fold, order_of
-from hoerg_torch.kernels.quantities import THETAS, operation_count
+from hoerg_torch.kernels.quantities import THETAS, operation_count, spread_families
 from hoerg_torch.kernels.triangles import Adjacency, Triangles
 
 _LARGEST_FUSED_MATRIX = 128
@@ -93,6 +93,7 @@ def _measure_slab(
     if depth < n and n > _LARGEST_FUSED_MATRIX:
         return portable.measure(P, names, allowed, witness, vector)
     work, kernel = count * sum(operation_count(name, n, depth) for name in names), (names, n, depth, P.dtype, witness)
+    work //= max(1, len(spread_families(names)))  # Each family adds to the time of compiling.
     return run_twins(P.device, work, kernel, lambda kernels: kernels.measure(P, names, allowed, witness, vector))
 
 
