@@ -17,16 +17,16 @@ from hoerg_torch.kernels.devices import refuse_in_capture
 from hoerg_torch.kernels.dispatch import choose, run_twins
 from hoerg_torch.kernels.interface import (
     LARGEST_ITERATED,
-    LARGEST_ITERATED_ON_CPU,
     LARGEST_TWINNED,
     Iterated,
     Iteration,
     Measured,
     Pattern,
     Solved,
+    can_iterate,
     is_shared_product,
 )
-from hoerg_torch.kernels.orders import can_fold, order_of
+from hoerg_torch.kernels.orders import order_of
 from hoerg_torch.kernels.quantities import THETAS, operation_count, spread_families
 from hoerg_torch.kernels.triangles import Adjacency, Triangles
 
@@ -171,7 +171,7 @@ def _contract_flat(P: Tensor, x: Tensor, y: Tensor | None) -> Tensor:
 def iterate(task: Iteration, count: int, check: bool) -> Iterated | None:
     """None leaves the work to the solvers' loop."""
     n, dtype, order = task.P.shape[-1], task.P.dtype, order_of(task.P.shape)
-    if not 1 < n <= LARGEST_ITERATED_ON_CPU or not (order == 2 or can_fold(n, order)):
+    if not can_iterate(task.P.shape):
         return None
     tolerance, work = _allowed(task.P, check), 32 * count * n ** (order + 1)
     return run_twins(

@@ -8,12 +8,12 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from hoerg_torch.kernels.orders import most_arrangements
+from hoerg_torch.kernels.orders import can_fold, most_arrangements, order_of
 from hoerg_torch.kernels.stream import Draw, Walks
 from hoerg_torch.kernels.triangles import Adjacency, Triangles
 
 LARGEST_ITERATED = 64
-LARGEST_ITERATED_ON_CPU = 128  # A larger tensor is better shared among threads.
+_LARGEST_ITERATED_ON_CPU = 128  # A larger tensor is better shared among threads.
 LEAST_ALTERNATING = 9  # From this n, the CPU's odd steps add their terms in reverse order.
 LARGEST_TWINNED = 64  # Up to this n, a contraction has the same bits on both CPU back ends, unless it is shared.
 # An impatient iteration gives an item up when this many steps fail to shrink its residual by this factor.
@@ -25,6 +25,12 @@ may_compile: ContextVar[bool] = ContextVar("may_compile", default=True)
 
 class NotCompiled(Exception):
     """A CPU kernel is not on disk, and `may_compile` is false."""
+
+
+def can_iterate(shape: tuple[int, ...]) -> bool:
+    """Whether the CPU's power method is fused for stacks of this shape."""
+    n = shape[-1]
+    return 1 < n <= _LARGEST_ITERATED_ON_CPU and ((order := order_of(shape)) == 2 or can_fold(n, order))
 
 
 def is_shared_product(count: int, repeats: int, n: int) -> bool:

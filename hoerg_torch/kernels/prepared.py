@@ -18,13 +18,14 @@ from hoerg_torch.kernels import column_sums
 from hoerg_torch.kernels.batches import allocator
 from hoerg_torch.kernels.dispatch import wants_cpu_kernels
 from hoerg_torch.kernels.interface import (
-    LARGEST_ITERATED_ON_CPU,
     LARGEST_TWINNED,
     Iterated,
     Measured,
     NotCompiled,
+    can_iterate,
     may_compile,
 )
+from hoerg_torch.kernels.orders import order_of
 from hoerg_torch.kernels.torch_private import is_in_forward_mode, is_tracing
 
 _MOST_KEPT = 4096
@@ -47,14 +48,17 @@ def is_constant(x: Tensor) -> bool:
     return not (x.requires_grad and torch.is_grad_enabled())
 
 
-def _prepare(key: Hashable, P: Tensor, largest: int, build: Callable[[int], Any]) -> Any:
+def _is_cubic(P: Tensor, largest: int) -> bool:
+    return P.ndim >= 3 and 1 < P.shape[-3] == P.shape[-2] == P.shape[-1] <= largest
+
+
+def _prepare(key: Hashable, P: Tensor, fits: bool, build: Callable[[int], Any]) -> Any:
     """None if P is not a batch of tensors that a kernel takes, or if that kernel is yet to be compiled."""
-    shape = P.shape
-    if len(shape) < 3 or not 1 < shape[-3] == shape[-2] == shape[-1] <= largest or P.dtype not in _REAL or 0 in shape:
+    if not fits or P.dtype not in _REAL or 0 in P.shape:
         return None
     token = may_compile.set(False)
     try:
-        found = build(shape[-1])
+        found = build(P.shape[-1])
     except NotCompiled:
         return None
     finally:
@@ -74,7 +78,7 @@ def measure(P: Tensor, names: tuple[str, ...], check: bool, witness: bool = Fals
         out = P.shape[:-3] if len(names) == 1 else (len(names), *P.shape[:-3])
         return Measurement(P.shape, P.dtype, names, witness, out), column_sums.tolerance(P.dtype, n)
 
-    found = _prepared.get(key := (names, P.shape, P.dtype, witness)) or _prepare(key, P, _LARGEST, build)
+    found = _prepared.get(key := (names, P.shape, P.dtype, witness)) or _prepare(key, P, _is_cubic(P, _LARGEST), build)
     if found is None:
         return None
     outcome: Measured = found[0](P, found[1] if check else math.inf)
@@ -92,7 +96,7 @@ def contract(P: Tensor, x: Tensor, y: Tensor) -> Tensor | None:
         return contraction(x.numel() // n, 1, n, P.dtype, False), allocator(x.shape, P.dtype)
 
     key = P.shape, x.shape, y.shape, P.dtype, x.dtype, y.dtype
-    found = _prepared.get(key) or _prepare(key, P, LARGEST_TWINNED, build)
+    found = _prepared.get(key) or _prepare(key, P, _is_cubic(P, LARGEST_TWINNED), build)
     if found is None:
         return None
     found[0](P, x, y, out := found[1](), 1)
@@ -102,7 +106,7 @@ def contract(P: Tensor, x: Tensor, y: Tensor) -> Tensor | None:
 def power_method(
     P: Tensor, vectors: Sequence[Tensor], tol: float, limit: int, impatient: bool, check: bool
 ) -> Iterated | None:
-    """P is ready. `vectors` are α, v and the start, with shapes (...), (..., n) and (..., n), in its type."""
+    """P is a ready stack. `vectors` are α, v and the start, with shapes (...), (..., n) and (..., n), in its type."""
 
     def build(n: int) -> Any:
         from hoerg_torch.kernels.cpu.iteration import Iterating
@@ -112,11 +116,11 @@ def power_method(
             raise NotCompiled
         varying = 1 + sum(bit for bit, shape in zip((2, 4, 16), own, strict=True) if shape)
         shift, used = P.new_ones(1), P.new_zeros(1, dtype=torch.int64)
-        return Iterating(n, P.dtype, batch), varying, shift, used, column_sums.tolerance(P.dtype, n)
+        return Iterating(n, P.dtype, batch, order_of(P.shape)), varying, shift, used, column_sums.tolerance(P.dtype, n)
 
     alpha, v, x = vectors
     key = "power", P.shape, P.dtype, alpha.shape, v.shape, x.shape
-    if (found := _prepared.get(key) or _prepare(key, P, LARGEST_ITERATED_ON_CPU, build)) is None:
+    if (found := _prepared.get(key) or _prepare(key, P, can_iterate(P.shape), build)) is None:
         return None
     run, varying, shift, used, tolerance = found
     inputs = P, alpha.resolve_neg().contiguous(), v.contiguous(), shift, x.contiguous(), used

@@ -77,7 +77,9 @@ def test_the_cpu_back_ends_have_the_same_bits(order, n):
         names = ["tau", "mu", "rho", "nu", "delta"][: 5 if n < 10 else 2]
         return [P, *ho.evaluate(P, names, order=order).values(), ho.stationary(P, order=order, method="power").x]
 
-    torch.testing.assert_close(ho.backend("numba")(results)(), ho.backend("portable")(results)(), rtol=0, atol=0)
+    expected = ho.backend("portable")(results)()
+    for _ in range(2):  # The second time takes the prepared way.
+        torch.testing.assert_close(ho.backend("numba")(results)(), expected, rtol=0, atol=0)
 
 
 def test_delta_with_many_columns(device):
