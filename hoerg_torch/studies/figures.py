@@ -34,15 +34,23 @@ def scatter_figure(tallies: Mapping[Cell, Tally], order: int) -> Figure:
     sizes, total = [cell.n for cell in filled], sum(tally.rows for tally in filled.values())
     colours = ScalarMappable(Normalize(min(sizes) - 0.5, max(sizes) + 0.5), colormaps["viridis"])
     labels = {"tau": "τ", "tau_birkhoff": "τ_H", "delta": f"{order} − {order}δ" if order > 1 else "1 − δ"}
-    figure = Figure(figsize=(3.9 * len(panels) + 1, 4.2), layout="constrained")
-    for axes, (across, up) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+    figure = Figure(figsize=(3.9 * len(panels) + 1, 4.2))
+    for position, (across, up) in enumerate(panels):
+        axes = _axes_at(figure, 0.7 + 3.9 * position, 3.15)
         histograms = [(cell.n, tally.panels[f"{across}:{up}"]) for cell, tally in filled.items()]
         _draw_panel(axes, histograms, colours, order)
+        axes.locator_params(nbins=5)
         axes.set(xlabel=labels[across], ylabel=labels[up], xlim=(0, 1.02 * order), ylim=(0, 1.02 * order))
     ticks = MaxNLocator(integer=True, min_n_ticks=1)
-    figure.colorbar(colours, ax=figure.axes, label="mean n of the tensors at a point", ticks=ticks, aspect=30)
+    bar = _axes_at(figure, 3.9 * len(panels) + 0.15, 0.12)
+    figure.colorbar(colours, cax=bar, label="mean n of the tensors at a point", ticks=ticks)
     figure.suptitle(f"{total:,} random tensors; a value below 1 is a certificate", wrap=True)
     return figure
+
+
+def _axes_at(figure: Figure, left: float, width: float) -> Axes:
+    """In inches. Leaving the places to a layout engine would double the time of drawing."""
+    return figure.add_axes((left / figure.get_figwidth(), 0.125, width / figure.get_figwidth(), 0.76))
 
 
 def _draw_panel(axes: Axes, histograms: list[tuple[int, Histogram]], colours: ScalarMappable, order: int) -> None:
@@ -51,14 +59,16 @@ def _draw_panel(axes: Axes, histograms: list[tuple[int, Histogram]], colours: Sc
     for n, histogram in histograms:
         counts[histogram.keys] += histogram.counts
         size_totals[histogram.keys] += n * histogram.counts
+    occupied = np.flatnonzero(counts)
+    hues = np.asarray(colours.to_rgba(size_totals[occupied] / counts[occupied]))
     if counts.sum() <= _MOST_MARKERS:
-        occupied = np.flatnonzero(counts)
         across, up = (np.array(np.divmod(occupied, PIXELS)) + 0.5) * order / PIXELS
         area = np.clip(400 / counts.sum() ** 0.5, 2, 16)
-        axes.scatter(across, up, area, colours.to_rgba(size_totals[occupied] / counts[occupied]), linewidths=0)
+        axes.scatter(across, up, area, hues, linewidths=0)
     else:
-        image = np.asarray(colours.to_rgba(size_totals / counts.clip(1)))
-        image[:, 3] = np.where(counts > 0, 0.4 + 0.6 * np.log(counts.clip(1)) / np.log(counts.max() + 1), 0)
+        image = np.zeros((PIXELS**2, 4), np.uint8)
+        image[occupied] = np.round(255 * hues)
+        image[occupied, 3] = 255 * (0.4 + 0.6 * np.log(counts[occupied]) / np.log(counts.max() + 1))
         pixels = image.reshape(PIXELS, PIXELS, 4).swapaxes(0, 1)
         axes.imshow(pixels, origin="lower", extent=(0, order, 0, order), aspect="auto", interpolation="nearest")
     axes.axline((0, 0), slope=1, color="0.3", linewidth=0.7)
