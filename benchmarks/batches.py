@@ -83,7 +83,7 @@ def warm(device):
         "Float64 on the CPU, with defaults and checks on, and the kernels on disk. A cell gives our time in µs, then "
         "the ratio to the best plain PyTorch form in `benchmarks/batches.py`, and in brackets that to NumPy, where "
         f"it is timed. The plain loops stop after {MOST_STEPS} steps, though some tensors have not converged by then.",
-        ["function", "n", *(f"{count:,} tensors" for count in COUNTS)],
+        ["function", "n", *(f"batch of {count:,}" for count in COUNTS)],
     )
     for function in ("tau", "certify", "stationary", "contract"):
         for n in SIZES:

@@ -188,7 +188,7 @@ def start_up(device):
             runs["`hoerg certify` on the taxi tensor, with an empty cache"] = lambda: python(
                 "-m", "hoerg_torch", "certify", taxi
             )
-        best = race(runs, rounds=3)
+        best = race(runs, rounds=5)
     for name in list(runs)[1:]:
         table.add(name, f"{best[name]:.1f}", f"{best[name] / best['torch']:.2f}×")
     return table
