@@ -23,7 +23,12 @@ HEADLINES = [
 
 
 def summary(tables):
-    table = Table("Summary", "The least and the greatest ratio for each task.", ["task", "against", "faster by"])
+    table = Table(
+        "Summary",
+        "The least and the greatest ratio for each task. A stall on a shared core can inflate one cell many times "
+        "over, so rely on the least.",
+        ["task", "against", "faster by"],
+    )
     for task, rival, suite, columns, first_cell in HEADLINES:
         rows = [row for row in tables[suite].rows if re.fullmatch(first_cell, row[0])] if suite in tables else []
         cells = [row[column] for row in rows for column in columns]
