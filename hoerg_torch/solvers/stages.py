@@ -69,9 +69,9 @@ class Run:
         used = torch.zeros(self.count, dtype=torch.int64, device=x0.device)
         progress = Progress(x0.new_empty(self.count, x0.shape[1]), x0.new_empty(self.count), used)
         self.given = {name: values.expand(self.count, -1).clone() for name, values in self.given.items()}
-        size, needs_no_copy = self._group_size(stage), self.problem.operator.weights.is_contiguous()
+        size = self._group_size(stage)
         for number, items in enumerate(torch.arange(self.count, device=x0.device).split(size)):
-            problem = self.problem.select(slice(number * size, (number + 1) * size) if needs_no_copy else items)
+            problem = self.problem.select(slice(number * size, (number + 1) * size))  # A slice copies nothing.
             found = self._advance(stage, problem, items, pick(x0, items).expand(len(items), -1), used[items])
             for values, part in zip(progress, found, strict=True):
                 values[items] = part
