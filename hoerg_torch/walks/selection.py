@@ -76,14 +76,15 @@ def select_order(
         is_supported = order == 0 or np.count_nonzero(totals == 1) <= _MOST_SEEN_ONCE * transitions
         rows.append((total_log(met.counts, met.shares), met.parameters, is_supported, len(totals)))
     likelihood, parameters, supported, contexts = map(np.array, zip(*rows, strict=True))
-    scores = {"aic": 2 * parameters - 2 * likelihood, "bic": parameters * math.log(transitions) - 2 * likelihood}
+    penalties = {"aic": 2, "bic": math.log(transitions)}
+    scores = {name: parameters * penalty - 2 * likelihood for name, penalty in penalties.items()}
     best = int(np.where(supported, scores[criterion], math.inf).argmin())
     if (least := int(scores[criterion].argmin())) != best:
         note(
             f"order {least} has the least {criterion.upper()}, but too many of its contexts occur once; {best} is "
             f"chosen"
         )
-    every = contexts * (len(data.labels) - 1) * (2 if criterion == "aic" else math.log(transitions)) - 2 * likelihood
+    every = contexts * (len(data.labels) - 1) * penalties[criterion] - 2 * likelihood
     if (cautious := int(every.argmin())) < best:
         note(
             f"order {best} wins only because transitions that never occur are not counted as parameters; counting "
